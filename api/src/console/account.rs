@@ -1,0 +1,33 @@
+//! One's own keys and password.
+
+use askama::Template;
+use axum::response::Response;
+use repoyard_shared::Result;
+use repoyard_shared::accounts::keys::{self, ApiKey};
+use repoyard_shared::accounts::{User, users};
+use repoyard_shared::secrets::Secret;
+
+use super::page::{Frame, Viewer};
+use super::show;
+
+#[derive(Template)]
+#[template(path = "account.html")]
+struct Account {
+    frame: Frame,
+    user: User,
+    keys: Vec<(ApiKey, Secret)>,
+}
+
+pub async fn page(viewer: Viewer) -> Response {
+    let page = async {
+        let (id, mut session) = (viewer.user()?.id, viewer.session());
+        let with_secret = |key: ApiKey| key.secret(&viewer.app.yard.vault).map(|secret| (key, secret));
+        let keys = keys::list(&mut session, id).await?.into_iter().map(with_secret).collect::<Result<_>>()?;
+        viewer.render(&Account {
+            frame: viewer.frame("account").await,
+            user: users::by_id(&mut session, id).await?,
+            keys,
+        })
+    };
+    viewer.respond(page).await
+}

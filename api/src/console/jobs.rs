@@ -1,0 +1,104 @@
+//! The list of jobs, and one job.
+
+use askama::Template;
+use axum::extract::Path;
+use axum::response::Response;
+use repoyard_shared::jobs::{self, AttemptError, Filter, Job, JobId, Kind, Outcome, State};
+use repoyard_shared::repos;
+
+use super::page::{Frame, Viewer};
+use super::show;
+use crate::http::{Problem, url};
+
+const PAGE_ROWS: u32 = 50;
+
+#[derive(Template)]
+#[template(path = "jobs.html")]
+struct Jobs {
+    frame: Frame,
+    jobs: Vec<Job>,
+    state: String,
+    method: String,
+    repo: String,
+    older: Option<String>,
+}
+
+pub async fn list(viewer: Viewer) -> Response {
+    let page = async {
+        let (user, mut session) = (viewer.user()?, viewer.session());
+        let [state, method, repo] = ["state", "method", "repo"].map(|name| viewer.query.filled(name));
+        let found = match &repo {
+            Some(name) => repos::find(&mut session, user, &name.as_str().into()).await?,
+            None => None,
+        };
+        let filter = Filter {
+            state: state.as_deref().map(|state| State::parse("state", state)).transpose()?,
+            kind: method.as_deref().map(|method| Kind::parse("method", method)).transpose()?,
+            repo: found.as_ref().map(|repo| repo.id),
+            before: viewer.query.number("before").map(JobId),
+            limit: PAGE_ROWS + 1,
+        };
+        let mut jobs =
+            if repo.is_some() && found.is_none() { Vec::new() } else { jobs::list(&mut session, user, filter).await? };
+        let [state, method, repo] = [state, method, repo].map(Option::unwrap_or_default);
+        let has_more = jobs.drain(jobs.len().min(PAGE_ROWS as usize)..).count() > 0;
+        let link = |last: &Job| {
+            format!(
+                "?state={}&method={}&repo={}&before={}",
+                url::encode(&state),
+                url::encode(&method),
+                url::encode(&repo),
+                last.id
+            )
+        };
+        let older = jobs.last().filter(|_| has_more).map(link);
+        viewer.render(&Jobs { frame: viewer.frame("jobs").await, jobs, state, method, repo, older })
+    };
+    viewer.respond(page).await
+}
+
+#[derive(Template)]
+#[template(path = "job.html")]
+struct OneJob {
+    frame: Frame,
+    job: Job,
+    errors: Vec<AttemptError>,
+    result: Option<String>,
+    /// Headed lists of names from the result.
+    lists: Vec<(&'static str, Vec<String>)>,
+}
+
+pub async fn one(viewer: Viewer, Path(id): Path<String>) -> Response {
+    let page = async {
+        let (user, mut session) = (viewer.user()?, viewer.session());
+        let job = jobs::get(&mut session, user, JobId(id.parse().map_err(|_| Problem::not_found())?)).await?;
+        let errors =
+            jobs::attempt_errors(&mut session, std::slice::from_ref(&job)).await?.remove(&job.id).unwrap_or_default();
+        let mut lists = match job.outcome.clone().map(|outcome| outcome.0) {
+            Some(Outcome::Pulled(pulled)) => vec![
+                ("Replaced, with the former tips kept", pulled.replaced),
+                ("Left alone, since work was pushed here", pulled.left_alone),
+            ],
+            Some(Outcome::Rescanned(report)) => {
+                let skipped =
+                    report.skipped.iter().map(|skipped| format!("{}: {}", skipped.path, skipped.reason)).collect();
+                vec![
+                    ("Skipped", skipped),
+                    ("Missing", report.missing),
+                    ("Removed", report.removed),
+                    ("Added", report.added),
+                ]
+            }
+            _ => Vec::new(),
+        };
+        lists.retain(|(_, names)| !names.is_empty());
+        viewer.render(&OneJob {
+            frame: viewer.frame("jobs").await,
+            result: crate::rpc::result_text(&job),
+            job,
+            errors,
+            lists,
+        })
+    };
+    viewer.respond(page).await
+}

@@ -1,0 +1,94 @@
+//! The repositories that a visitor may read, one group at a time or by search.
+
+use std::collections::BTreeMap;
+
+use askama::Template;
+use axum::response::Response;
+use repoyard_shared::db::Listing;
+use repoyard_shared::names;
+use repoyard_shared::repos::{self, Repo, groups};
+
+use super::page::{Frame, Viewer};
+use super::show;
+use crate::http::{Problem, url};
+
+const PAGE_ROWS: u32 = 50;
+
+#[derive(Template)]
+#[template(path = "repos.html")]
+struct Repos {
+    frame: Frame,
+    /// The path of the group that is shown; empty at the top.
+    group: String,
+    search: String,
+    folders: Vec<(String, Folder)>,
+    repos: Vec<Repo>,
+    previous: Option<String>,
+    next: Option<String>,
+    base_url: String,
+    may_create: bool,
+}
+
+#[derive(Default)]
+struct Folder {
+    description: String,
+    /// At any depth.
+    repos: usize,
+}
+
+pub async fn top_page(viewer: Viewer) -> Response {
+    viewer.respond(group_page(&viewer, "")).await
+}
+
+pub async fn group_page(viewer: &Viewer, group: &str) -> Result<Response, Problem> {
+    let (actor, mut session) = (viewer.actor()?, viewer.session());
+    let (search, page) = (viewer.query.filled("q"), viewer.query.number("page").unwrap_or(1u32).clamp(1, 1_000_000));
+    let (offset, mut folders) = ((page - 1) * PAGE_ROWS, BTreeMap::<String, Folder>::new());
+    // One row more than a page tells whether there is another.
+    let mut listing = Listing { name: search.clone(), limit: Some(PAGE_ROWS + 1), offset };
+    let repos = if search.is_some() {
+        repos::list(&mut session, actor, &listing).await?
+    } else {
+        let (prefix, mut id) = (if group.is_empty() { String::new() } else { format!("{group}/") }, None);
+        for found in groups::list(&mut session, actor).await? {
+            id = id.or((found.name == group).then_some(found.id));
+            if names::parent(&found.name).unwrap_or_default() == group {
+                folders.entry(found.name).or_default().description = found.description;
+            }
+        }
+        // A readable repository shows the folders on its path, even those of hidden groups.
+        for (its_group, name) in groups::repo_names(&mut session, actor, None).await? {
+            match name.strip_prefix(&prefix).map(|rest| rest.split_once('/')) {
+                Some(Some((folder, _))) => folders.entry(format!("{prefix}{folder}")).or_default().repos += 1,
+                Some(None) => id = Some(its_group),
+                None => {}
+            }
+        }
+        // Folders come first, and repositories fill the rest of the pages.
+        listing.offset = offset.saturating_sub(folders.len() as u32);
+        match (id, group) {
+            (Some(_), _) | (None, "") => repos::in_group(&mut session, actor, id, &listing).await?,
+            _ if folders.is_empty() => return Err(Problem::not_found()),
+            _ => Vec::new(),
+        }
+    };
+
+    let folders: Vec<_> = folders.into_iter().skip(offset as usize).collect();
+    let link = |page: u32| {
+        format!(
+            "?{}page={page}",
+            search.as_ref().map(|search| format!("q={}&", url::encode(search))).unwrap_or_default()
+        )
+    };
+    viewer.render(&Repos {
+        frame: viewer.frame("repos").await,
+        group: group.to_owned(),
+        previous: (page > 1).then(|| link(page - 1)),
+        next: (folders.len() + repos.len() > PAGE_ROWS as usize).then(|| link(page + 1)),
+        search: search.unwrap_or_default(),
+        repos: repos.into_iter().take((PAGE_ROWS as usize).saturating_sub(folders.len())).collect(),
+        folders: folders.into_iter().take(PAGE_ROWS as usize).collect(),
+        base_url: viewer.client.base_url.to_string(),
+        may_create: viewer.may_call("create_repo"),
+    })
+}

@@ -1,0 +1,100 @@
+//! Every path that is not one of our own names a repository or a group. This finds out which, and what is wanted of it.
+
+use axum::Extension;
+use axum::body::Body;
+use axum::extract::{Request, State};
+use axum::http::request::Parts;
+use axum::http::{Method, StatusCode, header};
+use axum::response::{IntoResponse, Response};
+use repoyard_shared::access::Actor;
+use repoyard_shared::repos::{self, Repo};
+
+use super::url::{self, Query};
+use super::{Client, Presented, Problem, body};
+use crate::app::App;
+use crate::{console, views, wire};
+
+/// A request for a repository that the caller may read.
+pub struct Visit {
+    pub app: App,
+    pub client: Client,
+    pub request: Parts,
+    pub query: Query,
+    pub presented: Presented,
+    pub actor: Actor,
+    pub repo: Repo,
+    /// The parts of the path after the repository's name.
+    pub rest: Vec<Vec<u8>>,
+}
+
+pub async fn route(State(app): State<App>, Extension(client): Extension<Client>, request: Request) -> Response {
+    let (request, content) = request.into_parts();
+    let (parts, query, mut content) = (url::path_parts(&request.uri), Query::of(&request.uri), Some(content));
+    let is_wire = wire::is_meant(&request.method, &parts, &query);
+    let accept = request.headers.get(header::ACCEPT).and_then(|accept| accept.to_str().ok());
+    let for_browser = (!is_wire && accept.is_some_and(|accept| accept.contains("text/html")))
+        .then(|| (request.headers.clone(), request.uri.clone()));
+
+    match serve(&app, &client, request, (parts, query, is_wire), &mut content).await {
+        Ok(response) => response,
+        Err(problem) => {
+            // Mercurial sends a whole push before it reads the 401 that asks for its password.
+            if let Some(content) = content.filter(|_| is_wire) {
+                body::discard(&app, content).await;
+            }
+            match for_browser {
+                Some((headers, uri)) => console::explain(&app, &client, &headers, &uri, problem).await,
+                None => problem.into_response(),
+            }
+        }
+    }
+}
+
+async fn serve(
+    app: &App,
+    client: &Client,
+    request: Parts,
+    target: (Vec<Vec<u8>>, Query, bool),
+    content: &mut Option<Body>,
+) -> Result<Response, Problem> {
+    let (mut parts, query, is_wire) = target;
+    if !is_wire && request.method != Method::GET && request.method != Method::HEAD {
+        return Err(Problem::not_found());
+    }
+    // A cookie goes along with requests from other sites too, and so must not be able to push or take a lock.
+    let presented = match is_wire {
+        true => Presented::in_header(&request.headers).unwrap_or(Presented::Nothing),
+        false => Presented::anywhere(&request.headers, &query),
+    };
+    let actor = presented.identify(app, client).await?.actor;
+    let names: Vec<_> = parts.iter().map(|part| String::from_utf8_lossy(part).into_owned()).collect();
+    let (app, client) = (app.clone(), client.clone());
+
+    // What is private and what is missing get the same answer.
+    let absent = || {
+        if actor.is_anonymous() {
+            Problem::sign_in()
+        } else {
+            Problem::new(StatusCode::NOT_FOUND, "No such repository")
+        }
+    };
+    let Some((repo, name_length)) = repos::at_path(&mut app.yard.session(), &actor, &names).await? else {
+        if is_wire || matches!(presented, Presented::QueryKey(_)) {
+            return Err(absent());
+        }
+        let viewer = console::Viewer::new(app, client, Some(actor.clone()), &request.headers, &request.uri);
+        let page = console::group_page(&viewer, &names.join("/")).await;
+        return page.map_err(|problem| if problem.status == StatusCode::NOT_FOUND { absent() } else { problem });
+    };
+    let visit = Visit {
+        rest: parts.split_off(name_length.min(parts.len())),
+        app,
+        client,
+        request,
+        query,
+        presented,
+        actor,
+        repo,
+    };
+    if is_wire { wire::serve(visit, content).await } else { views::serve(visit).await }
+}

@@ -1,0 +1,165 @@
+//! What a handler works with. Its functions load objects only as far as the method's rule allows.
+
+use repoyard_shared::access::grants::Grantee;
+use repoyard_shared::access::{self, Actor, Level};
+use repoyard_shared::accounts::user_groups::{self, UserGroup};
+use repoyard_shared::accounts::{User, UserId, users};
+use repoyard_shared::jobs::JobId;
+use repoyard_shared::names::Ref;
+use repoyard_shared::repos::groups::{self, RepoGroup};
+use repoyard_shared::repos::{self, Repo, RepoId};
+use repoyard_shared::{Error, Session};
+
+use super::arguments::Id;
+use super::failure::{Failure, Outcome};
+use super::method::Rule;
+use super::replies::Viewer;
+use crate::app::App;
+use crate::dialect::Dialect;
+
+pub struct Call {
+    pub app: App,
+    pub session: Session,
+    pub actor: Actor,
+    pub dialect: &'static Dialect,
+    rule: Rule,
+    /// Whether the caller used a method name with RhodeCode's `users_group`, and so expects its words.
+    pub says_users_group: bool,
+    /// The job that the call queued.
+    pub job: Option<JobId>,
+    /// The repository that the audit log files the call under.
+    pub subject: Option<(RepoId, String)>,
+    /// Set by a cached read that looked at the disk this time.
+    pub read_disk: bool,
+    /// Set by a changing method that only looked this time, so that it is not audited.
+    pub changed_nothing: bool,
+}
+
+impl Call {
+    pub fn new(app: &App, actor: Actor, rule: Rule, spelling: &str) -> Self {
+        let (session, says_users_group) = (app.yard.session(), spelling.contains("users_group"));
+        Self {
+            app: app.clone(),
+            session,
+            actor,
+            dialect: app.dialect,
+            rule,
+            says_users_group,
+            job: None,
+            subject: None,
+            read_disk: false,
+            changed_nothing: false,
+        }
+    }
+
+    pub fn viewer(&self) -> Viewer<'_> {
+        Viewer { actor: &self.actor, dialect: self.dialect, vault: &self.app.yard.vault }
+    }
+
+    /// The session together with the viewer, for replies that load more.
+    pub fn replying(&mut self) -> (&mut Session, Viewer<'_>) {
+        (&mut self.session, Viewer { actor: &self.actor, dialect: self.dialect, vault: &self.app.yard.vault })
+    }
+
+    pub fn about(&mut self, repo: &Repo) {
+        self.subject = Some((repo.id, repo.name.clone()));
+    }
+
+    /// Notes the job that the call queued, and returns its id as replies show it.
+    pub fn queued(&mut self, job: JobId) -> String {
+        self.job.insert(job).to_string()
+    }
+
+    /// Checks a level. What is missing, what is hidden and what is not allowed all get the same `error`.
+    fn admit<T>(&self, what: &'static str, wanted: &Ref, found: Option<(T, Level)>, needs: Level) -> Outcome<T> {
+        let refusal = || match self.dialect.admits_denial && !self.actor.admin {
+            true => Failure::denied(),
+            false => Error::not_found(what, wanted).into(),
+        };
+        let (object, level) = found.ok_or_else(refusal)?;
+        access::require(what, &wanted.to_string(), level, needs).map(|()| object).map_err(|error| {
+            let mut failure = refusal().because(&error);
+            failure.code = error.code().into();
+            failure
+        })
+    }
+
+    pub async fn repo(&mut self, wanted: &Ref) -> Outcome<Repo> {
+        let found = repos::find(&mut self.session, &self.actor, wanted).await?;
+        let needs = if let Rule::Repo(level, _) = self.rule { level } else { Level::Read };
+        let repo = self.admit("repository", wanted, found.map(|repo| (repo.level, repo)).map(swap), needs)?;
+        self.about(&repo);
+        Ok(repo)
+    }
+
+    /// Loads and checks a repository once more, under the write lock.
+    pub async fn repo_again(&mut self, repo: &Repo) -> Outcome<Repo> {
+        Some(self.repo(&Ref::Id(repo.id.0)).await?)
+            .filter(|again| again.id == repo.id)
+            .ok_or_else(|| Error::not_found("repository", &repo.name).into())
+    }
+
+    pub async fn repo_group(&mut self, wanted: &Ref) -> Outcome<RepoGroup> {
+        let found =
+            groups::get(&mut self.session, &self.actor, wanted).await.map(Some).or_else(Error::not_found_as_none)?;
+        let needs = if let Rule::RepoGroup(level, _) = self.rule { level } else { Level::Read };
+        self.admit("repository group", wanted, found.map(|group| (group.level, group)).map(swap), needs)
+    }
+
+    pub async fn user_group(&mut self, wanted: &Ref) -> Outcome<UserGroup> {
+        let found = user_groups::find(&mut self.session, &self.actor, wanted).await?;
+        let needs = if let Rule::UserGroup(level, _) = self.rule { level } else { Level::Read };
+        self.admit(self.user_group_word(), wanted, found.map(|group| (group.level, group)).map(swap), needs)
+    }
+
+    pub fn user_group_word(&self) -> &'static str {
+        if self.says_users_group { "users group" } else { "user group" }
+    }
+
+    /// Any user, for methods that act on others by their rule.
+    pub async fn user(&mut self, wanted: &Ref) -> Outcome<User> {
+        Ok(users::get(&mut self.session, wanted).await?)
+    }
+
+    /// The user that `userid` names, or the caller. Only an admin may name someone else.
+    pub async fn own_user(&mut self, wanted: &Option<Id>) -> Outcome<User> {
+        let Some(wanted) = wanted else { return Ok(users::by_id(&mut self.session, self.actor.id).await?) };
+        match users::find(&mut self.session, wanted).await? {
+            Some(user) if user.is_open_to(&self.actor) => Ok(user),
+            _ if !self.actor.admin => Err(Failure::new("forbidden", "userid is not the same as your user")),
+            _ => Err(Error::not_found("user", &**wanted).into()),
+        }
+    }
+
+    /// Reads the argument `owner`, which is for admins.
+    pub async fn owner(&mut self, wanted: &Option<Id>) -> Outcome<Option<UserId>> {
+        let Some(wanted) = wanted else { return Ok(None) };
+        let user = users::find(&mut self.session, wanted).await?;
+        let is_self = user.as_ref().is_some_and(|user| user.id == self.actor.id);
+        if !(self.actor.admin || (is_self && self.dialect.may_name_self_as_owner)) {
+            return Err(Failure::new("forbidden", "Only Kallithea admin can specify `owner` param"));
+        }
+        Ok(Some(user.ok_or_else(|| Error::not_found("user", &**wanted))?.as_owner("owner")?))
+    }
+
+    /// The user or the user group that a call names, and how messages refer to it.
+    pub async fn grantee(&mut self, user: Option<&Id>, group: Option<&Id>) -> Outcome<(Grantee, String)> {
+        match (user, group) {
+            (Some(user), None) => self.user(user).await.map(|user| (Grantee::User(user.id), user.name)),
+            (None, Some(group)) => self.user_group(group).await.map(|group| (Grantee::Group(group.id), group.name)),
+            _ => Err(Error::invalid("userid", "give either `userid` or `usergroupid`").into()),
+        }
+    }
+
+    /// For the three methods that the manuals let answer null.
+    pub fn or_null<T>(&self, found: Outcome<T>) -> Outcome<Option<T>> {
+        match found {
+            Err(failure) if failure.code == "not_found" && self.dialect.missing_is_null => Ok(None),
+            found => found.map(Some),
+        }
+    }
+}
+
+fn swap<A, B>((a, b): (A, B)) -> (B, A) {
+    (b, a)
+}

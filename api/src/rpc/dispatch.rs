@@ -1,0 +1,155 @@
+//! Takes an authenticated call through its rule, its handler, its commit and any wait for its job.
+
+use bytes::Bytes;
+use repoyard_shared::Error;
+use repoyard_shared::access::Actor;
+use repoyard_shared::audit::{self, Event};
+use repoyard_shared::idempotency::CallKey;
+use repoyard_shared::jobs::{self, Job, JobId, State};
+use repoyard_shared::text::{closest, shorten};
+use serde::Deserialize;
+use serde_json::{Map, Value};
+
+use super::arguments::{self, Repeatable, Wait, Waitable};
+use super::call::Call;
+use super::failure::{Failure, Outcome};
+use super::method::{Effect, Method};
+use super::{methods, replies};
+use crate::app::App;
+
+pub struct Answer {
+    /// JSON.
+    pub result: Bytes,
+    pub job: Option<JobId>,
+}
+
+/// `generation` is the database's as of the caller's authentication; with it, reads may be answered from the cache.
+pub async fn dispatch(
+    app: &App,
+    actor: Actor,
+    generation: Option<i64>,
+    name: &str,
+    given: Map<String, Value>,
+) -> Outcome<Answer> {
+    let (method, spelling) = methods::find(name).ok_or_else(|| no_such_method(name))?;
+    if !method.rule.admits(&actor, app.dialect) {
+        return Err(Failure::denied().because(format!("`{name}` is for administrators")));
+    }
+    let mut call = Call::new(app, actor, method.rule, spelling);
+    let is_old_spelling = call.says_users_group;
+    let mut arguments = method.parameters.normalize(given, app.dialect, |name| {
+        if is_old_spelling && name == "usergroupid" { "usersgroupid" } else { name }
+    })?;
+    if !method.is_change() {
+        let key = generation.filter(|_| method.effect == Effect::CachedRead);
+        let key = key
+            .map(|generation| (generation, call.actor.id, format!("{spelling}{}", Value::Object(arguments.clone()))));
+        if let Some(result) = key.as_ref().and_then(|key| app.results.get(key)) {
+            return Ok(Answer { result, job: None });
+        }
+        let result = (method.run)(&mut call, arguments).await?;
+        if let Some(key) = key.filter(|_| !call.read_disk) {
+            app.results.insert(key.clone(), result.clone(), result.len() + key.2.len());
+        }
+        return Ok(Answer { result, job: None });
+    }
+
+    let Waitable { wait } = Waitable::deserialize(&arguments).map_err(Error::from)?;
+    arguments.shift_remove("wait");
+    let actor = call.actor.clone();
+    let answer = app.to_the_end(change(call, method, arguments)).await??;
+    let wait = wait.unwrap_or(Wait(app.dialect.waits_by_default.then_some(std::time::Duration::MAX)));
+    match answer.job.zip(wait.0) {
+        Some((job, _)) => finish(app, &actor, wait_for(app, &actor, job, wait).await?, answer).await,
+        None => Ok(answer),
+    }
+}
+
+fn no_such_method(name: &str) -> Failure {
+    let message = if name.starts_with('_') {
+        "Method not allowed".to_owned()
+    } else {
+        format!("No such method: {}", shorten(name, 100))
+    };
+    let failure = Failure::new("unknown_method", message);
+    match closest(name, methods::all().map(|method| method.name)) {
+        Some(hint) => failure.because(format!("did you mean `{hint}`?")),
+        None => failure,
+    }
+}
+
+/// Runs a changing call once per idempotency key.
+async fn change(mut call: Call, method: &'static Method, arguments: Map<String, Value>) -> Outcome<Answer> {
+    let Repeatable { idempotency_key } = Repeatable::deserialize(&arguments).map_err(Error::from)?;
+    let Some(key) = idempotency_key else { return commit(&mut call, method, arguments, None).await };
+    let key = CallKey::new(
+        &call.session,
+        call.actor.id,
+        &key,
+        &format!("{}{}", method.name, Value::Object(arguments.clone())),
+    )?;
+    if let Some(first) = recall(&mut call, &key).await? {
+        return Ok(first);
+    }
+    match commit(&mut call, method, arguments, Some(&key)).await {
+        // This is also how the second of two racing repeats finds out.
+        Err(failure) => recall(&mut call, &key).await?.ok_or(failure),
+        answer => answer,
+    }
+}
+
+async fn recall(call: &mut Call, key: &CallKey) -> Outcome<Option<Answer>> {
+    Ok(key
+        .recall(&mut call.session)
+        .await?
+        .map(|(reply, job)| Answer { result: Bytes::copy_from_slice(reply.expose().as_bytes()), job }))
+}
+
+/// The change, its audit entry and its remembered reply take effect together.
+async fn commit(
+    call: &mut Call,
+    method: &Method,
+    arguments: Map<String, Value>,
+    key: Option<&CallKey>,
+) -> Outcome<Answer> {
+    let mut details = arguments::without_secrets(&arguments);
+    let attempt = async {
+        if method.effect == Effect::Change {
+            call.session.begin().await?;
+        }
+        let result = (method.run)(call, arguments).await?;
+        if !call.changed_nothing {
+            details.extend(call.job.map(|job| ("job_id".to_owned(), job.to_string().into())));
+            let repo = call.subject.as_ref().map(|(id, name)| (*id, name.as_str()));
+            audit::record(&mut call.session, &call.actor, Event { action: method.name, repo, details: details.into() })
+                .await?;
+        }
+        if let Some(key) = key {
+            key.remember(&mut call.session, &String::from_utf8_lossy(&result), call.job).await?;
+        }
+        call.session.commit().await?;
+        Ok(Answer { result, job: call.job })
+    };
+    let answer = attempt.await;
+    call.session.roll_back().await;
+    answer
+}
+
+/// Returns the job when it has ended, the wait is over, or the server has to stop.
+pub async fn wait_for(app: &App, actor: &Actor, job: JobId, wait: Wait) -> Outcome<Job> {
+    let give_up = async { drop(tokio::time::timeout(wait.0.unwrap_or_default(), app.drained()).await) };
+    Ok(jobs::wait(&app.yard, actor, job, give_up).await?)
+}
+
+async fn finish(app: &App, actor: &Actor, job: Job, queued: Answer) -> Outcome<Answer> {
+    match job.state {
+        State::Queued | State::Running => Ok(queued),
+        State::Failed | State::Cancelled => Err(replies::job::failure(&job)),
+        State::Succeeded => {
+            let viewer = replies::Viewer { actor, dialect: app.dialect, vault: &app.yard.vault };
+            let result =
+                replies::job::results(&mut app.yard.session(), &viewer, std::slice::from_ref(&job)).await?.pop();
+            Ok(Answer { result: serde_json::to_vec(&result).map_err(Error::from)?.into(), ..queued })
+        }
+    }
+}

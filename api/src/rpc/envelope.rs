@@ -1,0 +1,169 @@
+//! The JSON around a call and around its reply.
+
+use std::fmt;
+
+use bytes::Bytes;
+use repoyard_shared::secrets::Secret;
+use repoyard_shared::text::{decode_document, shorten};
+use serde::de::{MapAccess, Visitor};
+use serde::{Deserialize, Deserializer};
+use serde_json::value::RawValue;
+use serde_json::{Map, Value, json};
+
+use super::Failure;
+use crate::dialect::Dialect;
+
+const MOST_NESTING: usize = 32;
+
+pub struct Request {
+    pub key: Secret,
+    pub method: String,
+    /// A fault in these is told only to a caller with a valid key.
+    pub arguments: Result<Map<String, Value>, Failure>,
+}
+
+/// An object's members, with their names in lower case and their values as they were sent.
+pub struct Members(Vec<(String, Box<RawValue>)>);
+
+impl<'de> Deserialize<'de> for Members {
+    fn deserialize<D: Deserializer<'de>>(deserializer: D) -> Result<Self, D::Error> {
+        struct Collect;
+        impl<'de> Visitor<'de> for Collect {
+            type Value = Members;
+
+            fn expecting(&self, out: &mut fmt::Formatter) -> fmt::Result {
+                out.write_str("an object")
+            }
+
+            fn visit_map<A: MapAccess<'de>>(self, mut map: A) -> Result<Members, A::Error> {
+                let mut members = Vec::new();
+                while let Some((name, value)) = map.next_entry::<String, _>()? {
+                    members.push((name.trim().to_lowercase(), value));
+                }
+                Ok(Members(members))
+            }
+        }
+        deserializer.deserialize_map(Collect)
+    }
+}
+
+impl Members {
+    pub fn parse(text: &str) -> Result<Self, String> {
+        if nesting(text) > MOST_NESTING {
+            return Err(format!("it is nested deeper than {MOST_NESTING} levels"));
+        }
+        // serde would quote a stray string, which may be a key.
+        let mut members: Self = serde_json::from_str(text)
+            .map_err(|error| if error.is_data() { "it is not an object".to_owned() } else { error.to_string() })?;
+        members.0.sort_by(|a, b| a.0.cmp(&b.0));
+        match members.0.windows(2).find(|pair| pair[0].0 == pair[1].0 && pair[0].1.get() != pair[1].1.get()) {
+            Some(pair) => Err(format!("`{}` is given twice, with different values", shorten(&pair[0].0, 60))),
+            None => Ok(members),
+        }
+    }
+
+    pub fn get(&self, name: &str) -> Option<&RawValue> {
+        self.0.iter().find(|(found, _)| found == name).map(|(_, value)| &**value)
+    }
+
+    pub fn names(&self) -> impl Iterator<Item = &str> {
+        self.0.iter().map(|(name, _)| name.as_str())
+    }
+}
+
+fn nesting(json: &str) -> usize {
+    let (mut depth, mut deepest, mut in_string, mut bytes) = (0usize, 0, false, json.bytes());
+    while let Some(byte) = bytes.next() {
+        match (byte, in_string) {
+            (b'\\', true) => drop(bytes.next()),
+            (b'"', _) => in_string = !in_string,
+            (b'[' | b'{', false) => depth += 1,
+            (b']' | b'}', false) => depth = depth.saturating_sub(1),
+            _ => {}
+        }
+        deepest = deepest.max(depth);
+    }
+    deepest
+}
+
+/// Returns the id to echo, and the request.
+pub fn parse(body: &[u8]) -> (Option<Box<RawValue>>, Result<Request, Failure>) {
+    if body.is_empty() {
+        return (None, Err(Failure::request("Content-Length is 0")));
+    }
+    let members = match decode_document(body).and_then(|text| Members::parse(&text)) {
+        Ok(members) => members,
+        Err(cause) => return (None, Err(Failure::request(format!("JSON parse error in the request: {cause}")))),
+    };
+    let missing = |name: &str| Failure::request(format!("Incorrect JSON query missing '{name}'"));
+    let text = |raw: &RawValue| serde_json::from_str::<String>(raw.get()).ok();
+    let keys: Vec<_> = ["api_key", "auth_token"].into_iter().filter_map(|name| members.get(name)).collect();
+    let (Some(id), false) = (members.get("id"), keys.is_empty()) else {
+        return (None, Err(missing(if members.get("id").is_none() { "id" } else { "api_key" })));
+    };
+    let request = || {
+        let method = members.get("method").ok_or_else(|| missing("method"))?;
+        let method = text(method).ok_or_else(|| Failure::request("`method` must be a string"))?.trim().to_owned();
+        let key = Secret::new(keys.iter().filter_map(|key| text(key)).find(|key| !key.is_empty()).unwrap_or_default());
+        Ok(Request { key, method, arguments: arguments(members.get("args").ok_or_else(|| missing("args"))?) })
+    };
+    (Some(id.to_owned()), request())
+}
+
+fn arguments(raw: &RawValue) -> Result<Map<String, Value>, Failure> {
+    // A list has no names, so it gives no arguments. PHP sends one for an empty object.
+    if raw.get() == "null" || raw.get().starts_with('[') {
+        return Ok(Map::new());
+    }
+    let members = Members::parse(raw.get()).map_err(|cause| Failure::request(format!("invalid `args`: {cause}")))?;
+    let read = |(name, value): (String, Box<RawValue>)| match serde_json::from_str(value.get()) {
+        Ok(value) => Ok((name, value)),
+        Err(error) => Err(repoyard_shared::Error::invalid(&shorten(&name, 60), error).into()),
+    };
+    members.0.into_iter().map(read).collect()
+}
+
+pub fn reply(id: Option<&RawValue>, outcome: Result<Bytes, Failure>, dialect: &Dialect) -> Vec<u8> {
+    // Line breaks in JSON are never inside a string.
+    let id = id.map_or("null", RawValue::get).replace(['\n', '\r'], "");
+    match outcome {
+        Ok(result) => [b"{\"id\":", id.as_bytes(), b",\"result\":", &result, b",\"error\":null}"].concat(),
+        Err(failure) => {
+            let (error, detail) = failure.texts(dialect);
+            let detail = detail.map(|detail| format!(",\"error_detail\":{}", json!(detail))).unwrap_or_default();
+            format!(
+                "{{\"id\":{id},\"result\":null,\"error\":{},\"error_code\":{}{detail}}}",
+                json!(error),
+                json!(failure.code)
+            )
+            .into_bytes()
+        }
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use rand::prelude::*;
+
+    use super::*;
+
+    #[test]
+    fn any_body_gets_one_line_of_json() {
+        let sound = "{\"id\": {\n\"n\": 1.50}, \"api_key\": \"k\", \"method\": \"m\", \"args\": {\"a\": [\"\\\"\"]}}"
+            .as_bytes();
+        let (mut random, dialect) = (StdRng::seed_from_u64(2), Dialect::named("standard").unwrap());
+        let answer = |body: &[u8]| {
+            let (id, request) = parse(body);
+            reply(id.as_deref(), request.and_then(|request| request.arguments).map(|_| Bytes::from("1")), dialect)
+        };
+        assert_eq!(answer(sound), br#"{"id":{"n": 1.50},"result":1,"error":null}"#);
+        for _ in 0..5000 {
+            let mut body = sound.to_vec();
+            for _ in 0..random.random_range(1..4) {
+                body[random.random_range(0..sound.len())] = *b"{}[]\",:\\\n\0\xff1 ".choose(&mut random).unwrap();
+            }
+            let reply = answer(&body);
+            assert!(!reply.contains(&b'\n') && serde_json::from_slice::<Box<RawValue>>(&reply).is_ok(), "{body:?}");
+        }
+    }
+}

@@ -1,0 +1,242 @@
+use std::net::IpAddr;
+
+use repoyard_shared::accounts::keys::{self, KeyId};
+use repoyard_shared::accounts::passwords::PasswordHash;
+use repoyard_shared::accounts::users::{self, Profile};
+use repoyard_shared::accounts::{auth, emails, ip_ranges};
+use repoyard_shared::clock::Time;
+use repoyard_shared::text::parse_duration;
+
+use super::prelude::*;
+use crate::http::Problem;
+
+pub fn methods() -> Vec<Method> {
+    let own = Rule::Own(Least);
+    vec![
+        Method::new("get_api_keys", Read, own, get_api_keys),
+        Method::new("create_api_key", Change, own, create_api_key),
+        Method::new("revoke_api_key", Change, own, revoke_api_key),
+        Method::new("reset_api_key", Change, own, reset_api_key),
+        Method::new("change_password", PreparedChange, Rule::User(Least, "any user, for themselves"), change_password),
+        Method::new("add_user_email", Change, own, add_user_email),
+        Method::new("remove_user_email", Change, own, remove_user_email),
+        Method::new("get_ip", Read, Rule::Admin, get_ip),
+        Method::new("add_user_ip", Change, Rule::Admin, add_user_ip),
+        Method::new("remove_user_ip", Change, Rule::Admin, remove_user_ip),
+    ]
+}
+
+#[derive(Deserialize, JsonSchema)]
+struct Whose {
+    /// The default is the caller.
+    userid: Option<Id>,
+}
+
+#[derive(Serialize, JsonSchema)]
+struct ApiKey {
+    key_id: i64,
+    api_key: String,
+    /// The main key is the one that `get_user` shows. It can be reset but not revoked.
+    main: bool,
+    description: String,
+    created_on: Date,
+    expires_on: Option<Date>,
+    expired: bool,
+}
+
+impl ApiKey {
+    fn new(call: &Call, key: keys::ApiKey) -> Outcome<Self> {
+        let (api_key, expired) = (key.secret(&call.app.yard.vault)?.expose().to_owned(), key.is_expired());
+        let (created_on, expires_on) = (Date(key.created_at), key.expires_at.map(Date));
+        Ok(Self {
+            key_id: key.id.0,
+            api_key,
+            main: key.main,
+            description: key.description,
+            created_on,
+            expires_on,
+            expired,
+        })
+    }
+}
+
+/// Lists a user's API keys, the main one first.
+#[derive(Deserialize, JsonSchema)]
+struct GetApiKeys {
+    #[serde(flatten)]
+    whose: Whose,
+}
+
+async fn get_api_keys(call: &mut Call, args: GetApiKeys) -> Outcome<Vec<ApiKey>> {
+    let user = call.own_user(&args.whose.userid).await?;
+    keys::list(&mut call.session, user.id).await?.into_iter().map(|key| ApiKey::new(call, key)).collect()
+}
+
+/// Adds an API key. It has all of its user's rights.
+#[derive(Deserialize, JsonSchema)]
+struct CreateApiKey {
+    #[serde(flatten)]
+    whose: Whose,
+    description: Option<String>,
+    /// A date, seconds from now, or a length like `30d`. The default is never.
+    expires: Option<String>,
+}
+
+async fn create_api_key(call: &mut Call, args: CreateApiKey) -> Outcome<ApiKey> {
+    let user = call.own_user(&args.whose.userid).await?;
+    let expiry = |text: String| {
+        let end = parse_duration(&text).map(|length| Time::now() + length).or_else(|_| Time::parse(&text)).ok();
+        end.filter(|end| *end > Time::now())
+            .ok_or_else(|| Error::invalid("expires", "it must be a future date like 2030-01-31, or a length like 30d"))
+    };
+    let expires = args
+        .expires
+        .filter(|text| !["", "never"].contains(&text.trim().to_lowercase().as_str()))
+        .map(expiry)
+        .transpose()?;
+    let key = keys::create(&mut call.session, &user, args.description, expires).await?;
+    ApiKey::new(call, key)
+}
+
+/// Revokes an API key, and ends the sign-ins that were made with it.
+#[derive(Deserialize, JsonSchema)]
+struct RevokeApiKey {
+    /// The `key_id` from `get_api_keys`.
+    key_id: i64,
+    #[serde(flatten)]
+    whose: Whose,
+}
+
+async fn revoke_api_key(call: &mut Call, args: RevokeApiKey) -> Outcome<Done> {
+    let user = call.own_user(&args.whose.userid).await?;
+    keys::revoke(&mut call.session, &user, KeyId(args.key_id)).await?;
+    Ok(Done::new(format!("Revoked API key {} of `{}`", args.key_id, user.name)))
+}
+
+/// Replaces a user's main API key. The old one stops working at once.
+#[derive(Deserialize, JsonSchema)]
+struct ResetApiKey {
+    #[serde(flatten)]
+    whose: Whose,
+}
+
+#[derive(Serialize, JsonSchema)]
+#[schemars(inline)]
+struct NewKey {
+    #[serde(flatten)]
+    done: Done,
+    api_key: String,
+}
+
+async fn reset_api_key(call: &mut Call, args: ResetApiKey) -> Outcome<NewKey> {
+    let user = call.own_user(&args.whose.userid).await?;
+    let api_key = keys::reset_main(&mut call.session, &user).await?.expose().to_owned();
+    Ok(NewKey { done: Done::new(format!("Reset the main API key of `{}`", user.name)), api_key })
+}
+
+/// Sets the caller's own password, and ends their sign-ins.
+#[derive(Deserialize, JsonSchema)]
+struct ChangePassword {
+    new_password: String,
+    /// Needed if the caller has a password.
+    current_password: Option<String>,
+}
+
+async fn change_password(call: &mut Call, args: ChangePassword) -> Outcome<Done> {
+    let user = call.own_user(&None).await?;
+    if user.has_password() {
+        let (current, ip) = (args.current_password.unwrap_or_default(), call.actor.ip.unwrap_or(IpAddr::from([0; 4])));
+        auth::check_password(&call.app.yard, &user.name, &current, ip).await?.map_err(|refusal| match refusal {
+            auth::Refusal::Invalid => Error::invalid("current_password", "it is wrong"),
+            refusal => Error::Limit(Problem::from(refusal).message),
+        })?;
+    }
+    let password = Some(PasswordHash::new("new_password", &args.new_password).await?);
+    users::update(&mut call.session, &user, Profile { password, ..Profile::default() }).await?;
+    Ok(Done::new(format!("Changed the password of `{}`", user.name)))
+}
+
+/// Gives a user another e-mail address.
+#[derive(Deserialize, JsonSchema)]
+struct AddEmail {
+    email: String,
+    #[serde(flatten)]
+    whose: Whose,
+}
+
+/// Removes one of a user's additional e-mail addresses.
+#[derive(Deserialize, JsonSchema)]
+struct RemoveEmail {
+    #[serde(flatten)]
+    which: AddEmail,
+}
+
+async fn add_user_email(call: &mut Call, args: AddEmail) -> Outcome<Done> {
+    let user = call.own_user(&args.whose.userid).await?;
+    let address = emails::add(&mut call.session, &user, &args.email).await?;
+    Ok(Done::new(format!("Added email `{address}` to `{}`", user.name)))
+}
+
+async fn remove_user_email(call: &mut Call, RemoveEmail { which }: RemoveEmail) -> Outcome<Done> {
+    let user = call.own_user(&which.whose.userid).await?;
+    emails::remove(&mut call.session, &user, &which.email).await?;
+    Ok(Done::new(format!("Removed email `{}` from `{}`", which.email.trim(), user.name)))
+}
+
+/// Shows the caller's address as the server sees it, and a user's allowed IP ranges.
+#[derive(Deserialize, JsonSchema)]
+struct GetIp {
+    #[serde(flatten)]
+    whose: Whose,
+}
+
+#[derive(Serialize, JsonSchema)]
+struct Addresses {
+    ip_addr_server: Option<IpAddr>,
+    /// The same, under Kallithea's name for it.
+    server_ip_addr: Option<IpAddr>,
+    user_ips: Vec<IpRange>,
+}
+
+#[derive(Serialize, JsonSchema)]
+struct IpRange {
+    ip_addr: String,
+    /// The first and the last address.
+    ip_range: [IpAddr; 2],
+}
+
+async fn get_ip(call: &mut Call, args: GetIp) -> Outcome<Addresses> {
+    let user = call.own_user(&args.whose.userid).await?;
+    let ranges = user.ip_ranges.iter().filter_map(|range| ip_ranges::parse_range(range).ok());
+    let user_ips = ranges
+        .map(|range| IpRange { ip_addr: range.to_string(), ip_range: [range.network(), range.broadcast()] })
+        .collect();
+    Ok(Addresses { ip_addr_server: call.actor.ip, server_ip_addr: call.actor.ip, user_ips })
+}
+
+/// Adds an allowed IP range. A user with any can connect only from them, on every route. The ranges of `default` count for everyone.
+#[derive(Deserialize, JsonSchema)]
+struct AddIp {
+    userid: Id,
+    /// An address, or a range like `10.0.0.0/8`.
+    ip_addr: String,
+}
+
+/// Removes an allowed IP range.
+#[derive(Deserialize, JsonSchema)]
+struct RemoveIp {
+    #[serde(flatten)]
+    which: AddIp,
+}
+
+async fn add_user_ip(call: &mut Call, args: AddIp) -> Outcome<Done> {
+    let user = call.user(&args.userid).await?;
+    let range = ip_ranges::add(&mut call.session, &user, &args.ip_addr).await?;
+    Ok(Done::new(format!("Added IP range `{range}` to `{}`", user.name)))
+}
+
+async fn remove_user_ip(call: &mut Call, RemoveIp { which }: RemoveIp) -> Outcome<Done> {
+    let user = call.user(&which.userid).await?;
+    let range = ip_ranges::remove(&mut call.session, &user, &which.ip_addr).await?;
+    Ok(Done::new(format!("Removed IP range `{range}` from `{}`", user.name)))
+}

@@ -1,0 +1,89 @@
+use repoyard_shared::repos::{Repo, locks};
+
+use super::prelude::*;
+use crate::dialect::Dialect;
+use crate::rpc::replies::repo::RepoView;
+
+pub fn methods() -> Vec<Method> {
+    vec![
+        Method::new("lock", Change, Rule::Repo(Level::Write, Manual), lock),
+        Method::new("get_locks", Read, Rule::Own(Manual), get_locks),
+    ]
+}
+
+/// Locks or unlocks a repository, or shows its lock. Overriding someone else's lock takes admin permission on the repository.
+#[derive(Deserialize, JsonSchema)]
+struct Lock {
+    repoid: Id,
+    /// The holder. The default is the caller, and only an admin may name someone else.
+    userid: Option<Id>,
+    /// Leave it out to only show the lock.
+    locked: Option<bool>,
+}
+
+/// In `rhodecode-1.4`, the result is just the `msg`.
+#[derive(Serialize, JsonSchema)]
+struct LockState {
+    repo: String,
+    locked: bool,
+    /// Seconds since 1970. When only shown in the dialects named after a server, a quoted date.
+    locked_since: Option<Either<f64, String>>,
+    locked_by: Option<String>,
+    lock_state_changed: bool,
+    msg: String,
+}
+
+async fn lock(call: &mut Call, args: Lock) -> Outcome<Either<String, LockState>> {
+    let (repo, user) = (call.repo(&args.repoid).await?, call.own_user(&args.userid).await?);
+    call.changed_nothing = args.locked.is_none();
+    let state = match args.locked {
+        None => current(repo, call.dialect),
+        Some(locked) => {
+            user.require_real().map_err(|_| Error::invalid("userid", "the user `default` cannot hold a lock"))?;
+            let since = locks::set(&mut call.session, &repo, user.id, locked).await?;
+            let word = call.dialect.words.false_and_true[usize::from(locked)];
+            let msg = format!("User `{}` set lock state for repo `{}` to `{word}`", user.name, repo.name);
+            let locked_since = since.map(|time| Either::This(time.seconds()));
+            LockState {
+                repo: repo.name,
+                locked,
+                locked_since,
+                locked_by: Some(user.name),
+                lock_state_changed: true,
+                msg,
+            }
+        }
+    };
+    Ok(Either::pick(call.dialect.lock_result_is_text, state.msg.clone(), state))
+}
+
+fn current(repo: Repo, dialect: &Dialect) -> LockState {
+    let quoted = repo.locked_at.map(|time| (time, format!("\"{}\"", time.iso())));
+    let msg = match repo.lock_holder.as_ref().zip(quoted.as_ref()) {
+        Some((holder, (_, date))) => format!("Repo `{}` locked by `{holder}` on `{date}`.", repo.name),
+        None => format!("Repo `{}` not locked.", repo.name),
+    };
+    let locked_since = quoted.map(|(time, date)| Either::pick(dialect.lock_fields_are_plain, time.seconds(), date));
+    LockState {
+        locked: repo.locked_by.is_some(),
+        locked_since,
+        locked_by: repo.lock_holder,
+        repo: repo.name,
+        lock_state_changed: false,
+        msg,
+    }
+}
+
+/// Lists the locked repositories that the caller may read.
+#[derive(Deserialize, JsonSchema)]
+struct GetLocks {
+    /// Only this user's locks. Only an admin may name someone else.
+    userid: Option<Id>,
+}
+
+async fn get_locks(call: &mut Call, args: GetLocks) -> Outcome<Vec<RepoView>> {
+    let holder = call.own_user(&args.userid).await?.id;
+    let (session, viewer) = call.replying();
+    let locked = locks::list(session, viewer.actor, args.userid.map(|_| holder)).await?;
+    Ok(viewer.repos(session, locked).await?)
+}

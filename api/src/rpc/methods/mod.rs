@@ -1,0 +1,77 @@
+//! Every method, by subject. Each file starts with the declarations of its methods.
+
+mod accounts;
+mod grants;
+mod history;
+mod jobs;
+mod locks;
+mod mirrors;
+mod repo_groups;
+mod repos;
+mod server;
+mod trash;
+mod user_groups;
+mod users;
+
+use std::collections::HashMap;
+use std::sync::LazyLock;
+
+use repoyard_shared::access::Actor;
+
+use super::method::Method;
+use crate::dialect::Dialect;
+
+pub static SECTIONS: LazyLock<Vec<(&str, Vec<Method>)>> = LazyLock::new(|| {
+    vec![
+        ("Repositories", repos::methods()),
+        ("Deleting and restoring", trash::methods()),
+        ("Mirrors", mirrors::methods()),
+        ("History", history::methods()),
+        ("Locks", locks::methods()),
+        ("Jobs", jobs::methods()),
+        ("Repository groups", repo_groups::methods()),
+        ("Permissions", grants::methods()),
+        ("Users", users::methods()),
+        ("Keys, addresses and passwords", accounts::methods()),
+        ("User groups", user_groups::methods()),
+        ("Server", server::methods()),
+    ]
+});
+
+static BY_NAME: LazyLock<HashMap<&str, &Method>> = LazyLock::new(|| {
+    all()
+        .flat_map(|method| {
+            [method.name].into_iter().chain(method.aliases.iter().copied()).map(move |name| (name, method))
+        })
+        .collect()
+});
+
+pub fn all() -> impl Iterator<Item = &'static Method> {
+    SECTIONS.iter().flat_map(|(_, methods)| methods)
+}
+
+/// The method, and which of its names was used.
+pub fn find(name: &str) -> Option<(&'static Method, &'static str)> {
+    BY_NAME.get_key_value(name).map(|(spelling, method)| (*method, *spelling))
+}
+
+/// Whether the actor may call a method at all, whatever their level on its object.
+pub fn is_open_to(name: &str, actor: &Actor, dialect: &Dialect) -> bool {
+    find(name).is_some_and(|(method, _)| method.rule.admits(actor, dialect))
+}
+
+/// What every file of methods needs.
+mod prelude {
+    pub use repoyard_shared::Error;
+    pub use repoyard_shared::access::Level;
+    pub use schemars::JsonSchema;
+    pub use serde::{Deserialize, Serialize};
+
+    pub use crate::dialect::Openness::{Kallithea, Least, Manual};
+    pub use crate::rpc::arguments::Id;
+    pub use crate::rpc::call::Call;
+    pub use crate::rpc::failure::{Failure, Outcome, Wording};
+    pub use crate::rpc::method::Effect::{CachedRead, Change, PreparedChange, Read};
+    pub use crate::rpc::method::{Method, Rule};
+    pub use crate::rpc::replies::{Date, Done, Either};
+}

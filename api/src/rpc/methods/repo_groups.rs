@@ -1,0 +1,173 @@
+use std::collections::HashMap;
+
+use repoyard_shared::access::{Scope, grants};
+use repoyard_shared::names;
+use repoyard_shared::repos::groups::{self, NewGroup, RepoGroup};
+use repoyard_shared::text::shorten;
+
+use super::prelude::*;
+use super::repos::destination;
+use crate::rpc::replies::user::Member;
+
+pub fn methods() -> Vec<Method> {
+    vec![
+        Method::new("get_repo_group", CachedRead, Rule::Admin, get_repo_group),
+        Method::new("get_repo_groups", CachedRead, Rule::Admin, get_repo_groups),
+        Method::new("create_repo_group", Change, Rule::Admin, create_repo_group),
+        Method::new("update_repo_group", PreparedChange, Rule::Admin, update_repo_group),
+        Method::new("delete_repo_group", Change, Rule::Admin, delete_repo_group),
+    ]
+}
+
+#[derive(Serialize, JsonSchema)]
+struct RepositoryGroup {
+    group_id: i64,
+    /// The whole path.
+    group_name: String,
+    group_description: String,
+    parent_group: Option<String>,
+    owner: String,
+    /// The repositories directly in it.
+    repositories: Vec<String>,
+    /// Only from `get_repo_group`.
+    #[serde(skip_serializing_if = "Option::is_none")]
+    members: Option<Vec<Member>>,
+}
+
+impl RepositoryGroup {
+    fn new(group: RepoGroup, repositories: Vec<String>) -> Self {
+        let parent_group = names::parent(&group.name).map(str::to_owned);
+        Self {
+            group_id: group.id.0,
+            group_name: group.name,
+            group_description: group.description,
+            parent_group,
+            owner: group.owner,
+            repositories,
+            members: None,
+        }
+    }
+
+    async fn load(call: &mut Call, group: RepoGroup) -> Outcome<Self> {
+        let repos = groups::repo_names(&mut call.session, &call.actor, Some(group.id)).await?;
+        Ok(Self::new(group, repos.into_iter().map(|(_, name)| name).collect()))
+    }
+}
+
+#[derive(Serialize, JsonSchema)]
+#[schemars(inline)]
+struct Changed {
+    msg: String,
+    repo_group: Option<RepositoryGroup>,
+}
+
+/// Shows a repository group with its members.
+#[derive(Deserialize, JsonSchema)]
+struct GetRepoGroup {
+    repogroupid: Id,
+}
+
+async fn get_repo_group(call: &mut Call, args: GetRepoGroup) -> Outcome<RepositoryGroup> {
+    let group = call.repo_group(&args.repogroupid).await?;
+    let members = grants::members(&mut call.session, Scope::RepoGroup, group.id.0).await?;
+    Ok(RepositoryGroup {
+        members: Some(call.viewer().members(Scope::RepoGroup, members)?),
+        ..RepositoryGroup::load(call, group).await?
+    })
+}
+
+/// Lists repository groups by name.
+#[derive(Deserialize, JsonSchema)]
+struct GetRepoGroups {}
+
+async fn get_repo_groups(call: &mut Call, _: GetRepoGroups) -> Outcome<Vec<RepositoryGroup>> {
+    let mut repos: HashMap<_, Vec<_>> = HashMap::new();
+    for (group, name) in groups::repo_names(&mut call.session, &call.actor, None).await? {
+        repos.entry(group).or_default().push(name);
+    }
+    let show = |group: RepoGroup| {
+        let repos = repos.remove(&group.id).unwrap_or_default();
+        RepositoryGroup::new(group, repos)
+    };
+    Ok(groups::list(&mut call.session, &call.actor).await?.into_iter().map(show).collect())
+}
+
+/// Creates a repository group.
+#[derive(Deserialize, JsonSchema)]
+struct CreateRepoGroup {
+    /// A name within `parent`, or a whole path.
+    group_name: String,
+    /// The default is the last part of its name.
+    description: Option<String>,
+    /// The default is the caller.
+    owner: Option<Id>,
+    /// The group to create it in.
+    parent: Option<Id>,
+    /// Starts with the grants of its parent.
+    #[serde(default)]
+    copy_permissions: bool,
+}
+
+async fn create_repo_group(call: &mut Call, args: CreateRepoGroup) -> Outcome<Changed> {
+    let (owner, given) = (call.owner(&args.owner).await?.unwrap_or(call.actor.id), args.group_name.trim());
+    let parent = match args.parent.filter(|parent| !parent.key().is_empty()) {
+        Some(parent) => Some(call.repo_group(&parent).await?.name),
+        None => None,
+    };
+    let name = names::join(parent.as_deref(), given);
+    let new = NewGroup {
+        name,
+        description: args.description,
+        owner,
+        copy_permissions: args.copy_permissions,
+        conventions: call.dialect.conventions,
+    };
+    let group = groups::create(&mut call.session, &call.actor, new)
+        .await
+        .or_say(|| format!("failed to create repo group `{}`", shorten(given, 300)))?;
+    Ok(Changed {
+        msg: format!("created new repo group `{given}`"),
+        repo_group: Some(RepositoryGroup::new(group, Vec::new())),
+    })
+}
+
+/// Changes a repository group. Renaming or moving it takes everything under it along, or nothing.
+#[derive(Deserialize, JsonSchema)]
+struct UpdateRepoGroup {
+    repogroupid: Id,
+    /// The new name. Without a slash, the group stays in its parent.
+    group_name: Option<String>,
+    description: Option<String>,
+    owner: Option<Id>,
+    /// The group to move it to. An empty text or `/` is the top.
+    parent: Option<Id>,
+}
+
+async fn update_repo_group(call: &mut Call, args: UpdateRepoGroup) -> Outcome<Changed> {
+    let (group, owner) = (call.repo_group(&args.repogroupid).await?, call.owner(&args.owner).await?);
+    let failed = || format!("failed to update repository group `{}`", *args.repogroupid);
+    let name = args.group_name.as_deref().filter(|name| !name.trim().is_empty());
+    if let Some(name) = destination(call, &group.name, name, args.parent.as_deref()).await? {
+        groups::relocate(&mut call.session, &call.actor, &group, &name, call.dialect.conventions).await.say(failed)?;
+    }
+    let group =
+        groups::describe(&mut call.session, &call.actor, group.id, args.description, owner).await.or_say(failed)?;
+    Ok(Changed {
+        msg: format!("updated repository group ID:{} {}", group.id, group.name),
+        repo_group: Some(RepositoryGroup::load(call, group).await?),
+    })
+}
+
+/// Deletes an empty repository group.
+#[derive(Deserialize, JsonSchema)]
+struct DeleteRepoGroup {
+    repogroupid: Id,
+}
+
+async fn delete_repo_group(call: &mut Call, args: DeleteRepoGroup) -> Outcome<Changed> {
+    let group = call.repo_group(&args.repogroupid).await?;
+    groups::delete(&mut call.session, &group)
+        .await
+        .say(|| format!("failed to delete repo group ID:{} {}", group.id, group.name))?;
+    Ok(Changed { msg: format!("deleted repo group ID:{} {}", group.id, group.name), repo_group: None })
+}

@@ -1,0 +1,372 @@
+use repoyard_shared::access::globals::{Globals, Right};
+use repoyard_shared::access::{Scope, grants};
+use repoyard_shared::db::Listing;
+use repoyard_shared::jobs::Kind;
+use repoyard_shared::mirror::schedule::parse_interval;
+use repoyard_shared::names::{self, Ref};
+use repoyard_shared::repos::creation::{self, NewRepo};
+use repoyard_shared::repos::update::{self, Changes, Options};
+use repoyard_shared::repos::{self, Repo, State, contents};
+use repoyard_shared::vcs::{Refs, Vcs};
+
+use super::prelude::*;
+use crate::dialect::fill;
+use crate::rpc::arguments::Landing;
+use crate::rpc::replies::changeset::RefsView;
+use crate::rpc::replies::job::{AboutRepo, Created, RepoMessage, failed_wording};
+use crate::rpc::replies::repo::RepoView;
+use crate::rpc::replies::user::{Member, UserView};
+
+pub fn methods() -> Vec<Method> {
+    let may_create = "users who may create repositories; in a group, they also need write permission on it";
+    vec![
+        Method::new("get_repo", CachedRead, Rule::Repo(Level::Read, Manual), get_repo),
+        Method::new(
+            "get_repos",
+            CachedRead,
+            Rule::User(Manual, "any user, for the repositories that they may read"),
+            get_repos,
+        ),
+        Method::new("create_repo", PreparedChange, Rule::User(Least, may_create), create_repo).queues::<Created>(),
+        Method::new("update_repo", PreparedChange, Rule::Repo(Level::Admin, Manual), update_repo),
+        Method::new("fork_repo", Change, Rule::Repo(Level::Read, Manual), fork_repo).queues::<Created>(),
+        Method::new("invalidate_cache", PreparedChange, Rule::Repo(Level::Write, Manual), invalidate_cache),
+        Method::new("follow_repo", Change, Rule::Repo(Level::Read, Manual), follow_repo),
+        Method::new("unfollow_repo", Change, Rule::Repo(Level::Read, Manual), unfollow_repo),
+    ]
+}
+
+/// Shows a repository with its members and followers. In `standard`, null if there is none that the caller may read.
+#[derive(Deserialize, JsonSchema)]
+struct GetRepo {
+    repoid: Id,
+    /// Adds `branches`, `tags` and `bookmarks`.
+    #[serde(default)]
+    with_revision_names: bool,
+    /// Adds `pull_requests`, which is always empty.
+    #[serde(default)]
+    with_pullrequests: bool,
+}
+
+/// Every field of a Repository, and these.
+#[derive(Serialize, JsonSchema)]
+struct RepositoryDetails {
+    #[serde(flatten)]
+    #[schemars(skip)]
+    repo: RepoView,
+    members: Vec<Member>,
+    followers: Vec<UserView>,
+    #[serde(flatten)]
+    refs: Option<RefsView>,
+    #[serde(skip_serializing_if = "Option::is_none")]
+    pull_requests: Option<Vec<String>>,
+}
+
+async fn get_repo(call: &mut Call, args: GetRepo) -> Outcome<Option<RepositoryDetails>> {
+    let found = call.repo(&args.repoid).await;
+    let Some(repo) = call.or_null(found)? else { return Ok(None) };
+    call.read_disk = args.with_revision_names;
+    let refs = match args.with_revision_names {
+        true if repo.state == State::Pending => Some(RefsView::new(&Refs::default())),
+        true => Some(RefsView::new(&*repo.open(&call.app.yard)?.refs().await?)),
+        false => None,
+    };
+    let (session, viewer) = call.replying();
+    Ok(Some(RepositoryDetails {
+        members: viewer.members(Scope::Repo, grants::members(session, Scope::Repo, repo.id.0).await?)?,
+        followers: viewer.users(repos::followers(session, repo.id).await?)?,
+        repo: viewer.repo(session, repo).await?,
+        refs,
+        pull_requests: args.with_pullrequests.then(Vec::new),
+    }))
+}
+
+/// Optional paging and filtering of a list that is sorted by name.
+#[derive(Deserialize, JsonSchema)]
+#[schemars(description = "")]
+pub struct Page {
+    /// Only names that contain this, in any letter case.
+    name: Option<String>,
+    /// At most so many. The default is all.
+    #[schemars(range(min = 1))]
+    limit: Option<u32>,
+    /// How many to skip first.
+    #[serde(default)]
+    offset: u32,
+}
+
+impl From<Page> for Listing {
+    fn from(Page { name, limit, offset }: Page) -> Self {
+        Self { name, limit, offset }
+    }
+}
+
+/// Lists repositories by name.
+#[derive(Deserialize, JsonSchema)]
+struct GetRepos {
+    #[serde(flatten)]
+    page: Page,
+}
+
+async fn get_repos(call: &mut Call, args: GetRepos) -> Outcome<Vec<RepoView>> {
+    let (session, viewer) = call.replying();
+    let found = repos::list(session, viewer.actor, &args.page.into()).await?;
+    Ok(viewer.repos(session, found).await?)
+}
+
+#[derive(Deserialize, JsonSchema)]
+struct Settings {
+    /// A new repository's default is the last part of its name.
+    description: Option<String>,
+    /// Hides it from everyone without a grant of their own or of one of their groups. Off for a new repository.
+    private: Option<bool>,
+    /// What a request without a revision gets: a revision, or `branch:NAME`, `tag:NAME` or `book:NAME`. `tip` for a new repository.
+    landing_rev: Option<Landing>,
+    /// Serves archives. Off for a new repository.
+    enable_downloads: Option<bool>,
+    /// A pull locks it and the holder's push unlocks it. Off for a new repository.
+    enable_locking: Option<bool>,
+    /// Keeps the figures that `get_repo_stats` shows. Off for a new repository.
+    enable_statistics: Option<bool>,
+    /// How often to pull: seconds, or a length like `10m` or `8h`. `0` turns it off.
+    mirror_interval: Option<String>,
+}
+
+impl Settings {
+    /// Checking `clone_uri` asks DNS, so it comes before the write lock.
+    async fn vet(
+        self,
+        call: &Call,
+        clone_uri: Option<String>,
+        vcs: Vcs,
+        repo: Option<&Repo>,
+    ) -> Result<Options, Error> {
+        Ok(Options {
+            mirror_interval: self.mirror_interval.as_deref().map(parse_interval).transpose()?,
+            upstream: match clone_uri {
+                Some(typed) => Some(update::vet_upstream(&call.app.yard, &call.actor, &typed, vcs, repo).await?),
+                None => None,
+            },
+            description: self.description,
+            private: self.private,
+            landing_rev: self.landing_rev.map(|landing| landing.0),
+            enable_downloads: self.enable_downloads,
+            enable_locking: self.enable_locking,
+            enable_statistics: self.enable_statistics,
+        })
+    }
+}
+
+/// Creates a repository. With a `clone_uri` this queues a job, and the repository is `pending` until that has cloned it.
+#[derive(Deserialize, JsonSchema)]
+struct CreateRepo {
+    /// The whole path. Missing groups are created, except in the Kallithea dialects.
+    repo_name: String,
+    /// `hg`, which is the default, or `git`.
+    repo_type: Option<String>,
+    /// For admins only. The default is the caller.
+    owner: Option<Id>,
+    /// An `http`, `https`, `git` or `ssh` address to mirror.
+    clone_uri: Option<String>,
+    #[serde(flatten)]
+    settings: Settings,
+    /// Starts with the grants of its group.
+    #[serde(default)]
+    copy_permissions: bool,
+}
+
+async fn create_repo(call: &mut Call, args: CreateRepo) -> Outcome<Created> {
+    let (owner, name) = (call.owner(&args.owner).await?.unwrap_or(call.actor.id), args.repo_name);
+    let create = async {
+        let vcs = args.repo_type.map_or(Ok(Vcs::Hg), |kind| Vcs::parse("repo_type", &kind))?;
+        let options = args.settings.vet(call, args.clone_uri, vcs, None).await?;
+        let new = NewRepo {
+            name: name.clone(),
+            owner,
+            options,
+            copy_permissions: args.copy_permissions,
+            conventions: call.dialect.conventions,
+        };
+        creation::create(&mut call.session, &call.actor, vcs, new).await
+    };
+    let (repo, job) =
+        create.await.or_say(|| failed_wording(Kind::Create, &repoyard_shared::text::shorten(&name, 300), ""))?;
+    created(call, repo, None, job).await
+}
+
+async fn created(
+    call: &mut Call,
+    repo: Repo,
+    source: Option<&str>,
+    job: Option<repoyard_shared::jobs::JobId>,
+) -> Outcome<Created> {
+    call.about(&repo);
+    let (name, job_id) = (repo.name.clone(), job.map(|job| call.queued(job)));
+    let (session, viewer) = call.replying();
+    Ok(Created::new(&name, source, Some(viewer.repo(session, repo).await?), job_id))
+}
+
+/// Changes, renames or moves a repository. What is not given stays as it is. Users also need the permission to create repositories.
+#[derive(Deserialize, JsonSchema)]
+struct UpdateRepo {
+    repoid: Id,
+    /// The new name. Without a slash, the repository stays in its group.
+    name: Option<String>,
+    /// The group to move it to. An empty text or `/` is the top.
+    group: Option<Id>,
+    /// For admins only.
+    owner: Option<Id>,
+    /// An empty text removes it. The masked form keeps the stored password.
+    clone_uri: Option<String>,
+    #[serde(flatten)]
+    settings: Settings,
+}
+
+#[derive(Serialize, JsonSchema)]
+#[schemars(inline)]
+struct Updated {
+    msg: String,
+    repository: RepoView,
+}
+
+async fn update_repo(call: &mut Call, args: UpdateRepo) -> Outcome<Updated> {
+    let repo = call.repo(&args.repoid).await?;
+    if !call.dialect.conventions.group_rights_suffice {
+        Globals::of(&mut call.session, &call.actor).await?.require(Right::CreateRepo)?;
+    }
+    let failed = || format!("failed to update repo `{}`", repo.name);
+    let (owner, name) = (call.owner(&args.owner).await?, args.name.filter(|name| !name.trim().is_empty()));
+    let options = args.settings.vet(call, args.clone_uri, repo.vcs, Some(&repo)).await.or_say(failed)?;
+    if name.is_some() || args.group.is_some() {
+        update::hold_still(&mut call.session, repo.id).await.say(failed)?;
+    }
+
+    call.session.begin().await?;
+    let current = call.repo_again(&repo).await?;
+    let name = destination(call, &current.name, name.as_deref(), args.group.as_deref()).await?;
+    let changes = Changes {
+        name,
+        owner,
+        options,
+        reopen_when_public: call.dialect.reopens_when_public,
+        conventions: call.dialect.conventions,
+    };
+    let updated = match update::update(&mut call.session, &call.actor, &current, changes).await {
+        Err(taken @ Error::Exists { .. }) => Err(taken).say(failed),
+        updated => updated.or_say(failed),
+    }?;
+    let (session, viewer) = call.replying();
+    Ok(Updated {
+        msg: fill(viewer.dialect.words.updated_repo, updated.id, &updated.name),
+        repository: viewer.repo(session, updated).await?,
+    })
+}
+
+/// The new path that a new name and a new group make, if either is given.
+pub async fn destination(
+    call: &mut Call,
+    current: &str,
+    name: Option<&str>,
+    group: Option<&Ref>,
+) -> Outcome<Option<String>> {
+    let name = name.map(names::tidy_path);
+    let parent = match (group, &name) {
+        (None, None) => return Ok(None),
+        (None, Some(path)) if path.contains('/') => return Ok(name),
+        (None, Some(_)) => names::parent(current).map(str::to_owned),
+        (Some(top), _) if top.key().is_empty() => None,
+        (Some(group), _) => Some(call.repo_group(group).await?.name),
+    };
+    let name = name.as_deref().unwrap_or(names::leaf(current));
+    // Kallithea's scripts give the whole path together with its group.
+    if names::parent(name).is_some_and(|given| Some(names::fold(given)) != parent.as_deref().map(names::fold)) {
+        return Err(Error::invalid("name", "its path is not in the group that is given with it").into());
+    }
+    Ok(Some(names::join(parent.as_deref(), names::leaf(name))))
+}
+
+/// Queues a fork, which is `pending` until it is made. Users also need the permissions to fork and to create repositories.
+#[derive(Deserialize, JsonSchema)]
+struct ForkRepo {
+    repoid: Id,
+    /// The whole path of the fork.
+    fork_name: String,
+    /// For admins only. The default is the caller.
+    owner: Option<Id>,
+    #[serde(flatten)]
+    settings: Settings,
+    /// Starts with the grants of its parent.
+    #[serde(default)]
+    copy_permissions: bool,
+}
+
+async fn fork_repo(call: &mut Call, args: ForkRepo) -> Outcome<Created> {
+    let source = call.repo(&args.repoid).await?;
+    let owner = call.owner(&args.owner).await?.unwrap_or(call.actor.id);
+    let fork = async {
+        let options = args.settings.vet(call, None, source.vcs, None).await?;
+        let new = NewRepo {
+            name: args.fork_name.clone(),
+            owner,
+            options,
+            copy_permissions: args.copy_permissions,
+            conventions: call.dialect.conventions,
+        };
+        creation::fork(&mut call.session, &call.actor, &source, new).await
+    };
+    let (repo, job) = fork
+        .await
+        .or_say(|| failed_wording(Kind::Fork, &repoyard_shared::text::shorten(&args.fork_name, 300), &source.name))?;
+    created(call, repo, Some(&source.name), Some(job)).await
+}
+
+/// Reads `last_changeset` from disk again. This is needed only after a repository was changed from outside Repoyard.
+#[derive(Deserialize, JsonSchema)]
+struct InvalidateCache {
+    repoid: Id,
+}
+
+async fn invalidate_cache(call: &mut Call, args: InvalidateCache) -> Outcome<RepoMessage> {
+    let repo = call.repo(&args.repoid).await?;
+    contents::refresh(&mut call.session, &repo)
+        .await
+        .or_say(|| "Error occurred during cache invalidation action".to_owned())?;
+    let (text, msg) = (
+        format!("Caches of repository `{}`", repo.name),
+        format!("Cache for repository `{}` was invalidated", *args.repoid),
+    );
+    Ok(Either::pick(call.dialect.invalidate_result_is_text, text, AboutRepo { msg, repository: repo.name }))
+}
+
+/// Adds a user to a repository's followers. `success` is false if they were one already.
+#[derive(Deserialize, JsonSchema)]
+struct Follow {
+    repoid: Id,
+    /// The default is the caller. Only an admin may name someone else.
+    userid: Option<Id>,
+}
+
+/// Removes a user from a repository's followers. `success` is false if they were none.
+#[derive(Deserialize, JsonSchema)]
+struct Unfollow {
+    #[serde(flatten)]
+    who: Follow,
+}
+
+async fn follow_repo(call: &mut Call, args: Follow) -> Outcome<Done> {
+    set_following(call, args, true).await
+}
+
+async fn unfollow_repo(call: &mut Call, args: Unfollow) -> Outcome<Done> {
+    set_following(call, args.who, false).await
+}
+
+async fn set_following(call: &mut Call, args: Follow, follows: bool) -> Outcome<Done> {
+    let (repo, user) = (call.repo(&args.repoid).await?, call.own_user(&args.userid).await?);
+    user.require_real()?;
+    let success = repos::set_following(&mut call.session, repo.id, user.id, follows).await?;
+    Ok(Done {
+        msg: format!("User `{}` {} `{}`", user.name, if follows { "follows" } else { "does not follow" }, repo.name),
+        success,
+    })
+}

@@ -1,0 +1,178 @@
+use std::collections::BTreeMap;
+
+use repoyard_shared::access::globals::Globals;
+use repoyard_shared::access::{Scope, grants};
+use repoyard_shared::accounts::passwords::PasswordHash;
+use repoyard_shared::accounts::users::{self, Profile};
+use repoyard_shared::text::shorten;
+
+use super::prelude::*;
+use super::repos::Page;
+use crate::dialect::fill;
+use crate::rpc::replies::user::UserView;
+
+pub fn methods() -> Vec<Method> {
+    vec![
+        Method::new("get_user", CachedRead, Rule::Own(Manual), get_user),
+        Method::new("get_users", CachedRead, Rule::Admin, get_users),
+        Method::new("create_user", PreparedChange, Rule::Admin, create_user),
+        Method::new("update_user", PreparedChange, Rule::Admin, update_user),
+        Method::new("delete_user", Change, Rule::Admin, delete_user),
+    ]
+}
+
+/// Shows a user with the permissions that apply to them. In `standard`, null if there is none.
+#[derive(Deserialize, JsonSchema)]
+struct GetUser {
+    /// The default is the caller.
+    userid: Option<Id>,
+}
+
+/// Every field of a User, and this.
+#[derive(Serialize, JsonSchema)]
+struct UserDetails {
+    #[serde(flatten)]
+    #[schemars(skip)]
+    user: UserView,
+    permissions: Permissions,
+}
+
+/// Only an admin also sees the objects on which the permission is `none`.
+#[derive(Serialize, JsonSchema)]
+struct Permissions {
+    global: Vec<String>,
+    repositories: BTreeMap<String, &'static str>,
+    repositories_groups: BTreeMap<String, &'static str>,
+    user_groups: BTreeMap<String, &'static str>,
+}
+
+async fn get_user(call: &mut Call, args: GetUser) -> Outcome<Option<UserDetails>> {
+    let found = call.own_user(&args.userid).await;
+    let Some(user) = call.or_null(found)? else { return Ok(None) };
+    let (subject, mut maps) = (user.actor(call.actor.precedence), [const { BTreeMap::new() }; 3]);
+    for (scope, map) in [Scope::Repo, Scope::RepoGroup, Scope::UserGroup].into_iter().zip(&mut maps) {
+        let visible = grants::levels(&mut call.session, &subject, scope)
+            .await?
+            .into_iter()
+            .filter(|(_, level)| call.actor.admin || *level > Level::None);
+        *map = visible.map(|(name, level)| (name, scope.permission(level))).collect();
+    }
+    let ([repositories, repositories_groups, user_groups], global) =
+        (maps, Globals::of(&mut call.session, &subject).await?.flags);
+    Ok(Some(UserDetails {
+        user: call.viewer().account(user)?,
+        permissions: Permissions { global, repositories, repositories_groups, user_groups },
+    }))
+}
+
+/// Lists users by name.
+#[derive(Deserialize, JsonSchema)]
+struct GetUsers {
+    #[serde(flatten)]
+    page: Page,
+}
+
+async fn get_users(call: &mut Call, args: GetUsers) -> Outcome<Vec<UserView>> {
+    let found = users::list(&mut call.session, &args.page.into(), call.dialect.lists_default_user).await?;
+    Ok(call.viewer().users(found)?)
+}
+
+#[derive(Deserialize, JsonSchema)]
+struct Account {
+    /// A user without one signs in with an API key.
+    password: Option<String>,
+    firstname: Option<String>,
+    lastname: Option<String>,
+    /// On for a new user. An inactive user's keys, password and sign-ins do not work.
+    active: Option<bool>,
+    /// Off for a new user.
+    admin: Option<bool>,
+    /// Stored and shown only: there is no LDAP sign-in.
+    extern_type: Option<String>,
+    /// Stored and shown only.
+    extern_name: Option<String>,
+    /// Another name for `extern_name`.
+    ldap_dn: Option<String>,
+}
+
+impl Account {
+    /// Hashing is slow, so this comes before the write lock.
+    async fn into_profile(self, name: Option<String>, email: Option<String>) -> Result<Profile, Error> {
+        let password = match self.password.filter(|password| !password.is_empty()) {
+            Some(password) => Some(PasswordHash::new("password", &password).await?),
+            None => None,
+        };
+        let Self { firstname, lastname, active, admin, extern_type, extern_name, ldap_dn, .. } = self;
+        Ok(Profile {
+            name,
+            email,
+            password,
+            firstname,
+            lastname,
+            active,
+            admin,
+            extern_type,
+            extern_name: extern_name.or(ldap_dn),
+        })
+    }
+}
+
+#[derive(Serialize, JsonSchema)]
+#[schemars(inline)]
+struct Changed {
+    msg: String,
+    user: Option<UserView>,
+}
+
+/// Creates a user with an API key.
+#[derive(Deserialize, JsonSchema)]
+struct CreateUser {
+    username: String,
+    email: String,
+    #[serde(flatten)]
+    account: Account,
+}
+
+async fn create_user(call: &mut Call, args: CreateUser) -> Outcome<Changed> {
+    let create = async {
+        let profile = args.account.into_profile(None, Some(args.email)).await?;
+        call.session.begin().await?;
+        users::create(&mut call.session, &args.username, profile).await
+    };
+    let user = create.await.or_say(|| format!("failed to create user `{}`", shorten(&args.username, 300)))?;
+    Ok(Changed { msg: format!("created new user `{}`", user.name), user: Some(call.viewer().user(user)?) })
+}
+
+/// Changes a user. What is not given stays as it is. The last active admin cannot be demoted or deactivated.
+#[derive(Deserialize, JsonSchema)]
+struct UpdateUser {
+    userid: Id,
+    username: Option<String>,
+    email: Option<String>,
+    #[serde(flatten)]
+    account: Account,
+}
+
+async fn update_user(call: &mut Call, args: UpdateUser) -> Outcome<Changed> {
+    let failed = || format!("failed to update user `{}`", *args.userid);
+    let profile = args.account.into_profile(args.username, args.email).await.say(failed)?;
+    call.session.begin().await?;
+    let user = call.user(&args.userid).await?;
+    user.require_real().map_err(|_| Failure::new("conflict", call.dialect.words.default_user_fixed))?;
+    let user = users::update(&mut call.session, &user, profile).await.say(failed)?;
+    Ok(Changed { msg: format!("updated user ID:{} {}", user.id, user.name), user: Some(call.viewer().user(user)?) })
+}
+
+/// Deletes a user who owns nothing and is not the last active admin.
+#[derive(Deserialize, JsonSchema)]
+struct DeleteUser {
+    userid: Id,
+}
+
+async fn delete_user(call: &mut Call, args: DeleteUser) -> Outcome<Changed> {
+    let user = call.user(&args.userid).await?;
+    users::delete(&mut call.session, &user)
+        .await
+        .say(|| fill(call.dialect.words.delete_user_failed, user.id, &user.name))?;
+    Ok(Changed { msg: format!("deleted user ID:{} {}", user.id, user.name), user: None })
+}

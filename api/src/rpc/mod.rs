@@ -1,0 +1,85 @@
+//! The JSON-RPC API at `/_admin/api`.
+
+mod arguments;
+mod call;
+mod dispatch;
+mod envelope;
+mod failure;
+mod method;
+mod methods;
+pub mod openrpc;
+pub mod reference;
+mod replies;
+
+use std::borrow::Cow;
+use std::time::Instant;
+
+use axum::Extension;
+use axum::body::Body;
+use axum::extract::State;
+use axum::http::{HeaderMap, Method, header};
+use axum::response::{IntoResponse, Response};
+use repoyard_shared::accounts::auth::{self, Credential, Refusal};
+
+pub use self::arguments::without_secrets;
+pub(crate) use self::dispatch::{Answer, dispatch};
+pub(crate) use self::envelope::Members;
+use self::envelope::Request;
+pub(crate) use self::failure::Failure;
+pub(crate) use self::methods::is_open_to;
+pub(crate) use self::replies::job::result_text;
+use crate::app::App;
+use crate::http::{Client, Problem, body};
+
+/// What the request's log line says of a call.
+#[derive(Clone)]
+pub(crate) struct Summary {
+    pub method: &'static str,
+    pub outcome: Cow<'static, str>,
+    pub job: Option<i64>,
+}
+
+/// Answers 200 whatever happens. Cookies are never looked at, so another site cannot make a browser call this.
+pub(crate) async fn endpoint(
+    State(app): State<App>,
+    Extension(client): Extension<Client>,
+    verb: Method,
+    headers: HeaderMap,
+    content: Body,
+) -> Response {
+    let started = Instant::now();
+    let (id, request) = match body::read(&app, &headers, content, body::MOST_CALL_BYTES).await {
+        Ok(bytes) if bytes.is_empty() && verb != Method::POST => {
+            (None, Err(Failure::request("Content-Length is 0").because("send the call with POST")))
+        }
+        Ok(bytes) => envelope::parse(&bytes),
+        Err(error) => (None, Err(error.into())),
+    };
+    let method = request
+        .as_ref()
+        .ok()
+        .and_then(|request| methods::find(&request.method))
+        .map_or("unknown", |(method, _)| method.name);
+    let answer = match request {
+        Ok(request) => answer(&app, &client, request).await,
+        Err(failure) => Err(failure),
+    };
+    let outcome = answer.as_ref().map_or_else(|failure| failure.code.clone(), |_| "ok".into());
+    app.meters.count_call(method, &outcome, started.elapsed());
+    let summary = Summary { method, outcome, job: answer.as_ref().ok().and_then(|answer| answer.job).map(|job| job.0) };
+    let reply = envelope::reply(id.as_deref(), answer.map(|answer| answer.result), app.dialect);
+    ([(header::CONTENT_TYPE, "application/json")], Extension(summary), reply).into_response()
+}
+
+async fn answer(app: &App, client: &Client, request: Request) -> Result<Answer, Failure> {
+    let identity = match auth::authenticate(&app.yard, Credential::Key(request.key.expose()), client.ip).await? {
+        Ok(identity) => identity,
+        Err(Refusal::Invalid) => return Err(Failure::new("invalid_api_key", app.dialect.words.bad_key)),
+        Err(refusal) => return Err(Failure::new("forbidden", Problem::from(refusal).message)),
+    };
+    dispatch(app, identity.actor, Some(identity.generation), &request.method, request.arguments?).await
+}
+
+pub(crate) async fn schema() -> Response {
+    ([(header::CONTENT_TYPE, "application/json")], openrpc::document().to_string()).into_response()
+}

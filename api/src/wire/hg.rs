@@ -1,0 +1,101 @@
+//! Mercurial's HTTP protocol.
+
+use axum::body::Body;
+use axum::http::{Method, StatusCode, header};
+use axum::response::Response;
+use bytes::Bytes;
+use futures::TryStreamExt;
+use repoyard_shared::Error;
+use repoyard_shared::vcs::{Input, Service, WireRequest};
+
+use super::{authorize, headers_like, push};
+use crate::http::url::Query;
+use crate::http::{Problem, Visit, body};
+
+/// `batch` can wrap a write, but Mercurial then refuses it, since a read runs without the right to push.
+const READS: [&str; 12] = [
+    "batch",
+    "between",
+    "branches",
+    "branchmap",
+    "capabilities",
+    "clonebundles",
+    "heads",
+    "hello",
+    "known",
+    "listkeys",
+    "lookup",
+    "protocaps",
+];
+const HISTORY_READS: [&str; 4] = ["changegroup", "changegroupsubset", "getbundle", "stream_out"];
+const WRITES: [&str; 2] = ["pushkey", "unbundle"];
+
+pub async fn serve(visit: Visit, content: &mut Option<Body>) -> Result<Response, Problem> {
+    let commands: Vec<_> = visit.query.all("cmd").collect();
+    // Mercurial would run the last of several, and its web pages for an unknown one.
+    let (command, service) = match &commands[..] {
+        _ if !visit.rest.is_empty() || commands.is_empty() => {
+            return Err(Problem::new(StatusCode::NOT_FOUND, "This is a Mercurial repository"));
+        }
+        [command] if WRITES.contains(&command.as_str()) => (command.as_str(), Service::Push),
+        [command] if READS.iter().chain(&HISTORY_READS).any(|read| read == command) => {
+            (command.as_str(), Service::Fetch)
+        }
+        _ => return Err(Problem::new(StatusCode::BAD_REQUEST, "Give exactly one `cmd` of Mercurial's protocol")),
+    };
+    let (headers, is_post) = (headers_like(&visit, "x-hg"), visit.request.method == Method::POST);
+    authorize(&visit, service, HISTORY_READS.contains(&command) && !declines_changesets(&visit.query, &headers))
+        .await?;
+    if service == Service::Push && !is_post {
+        return Err(Problem::new(StatusCode::METHOD_NOT_ALLOWED, "A push needs POST"));
+    }
+
+    let (app, content) = (&visit.app, content.take().unwrap_or_default());
+    let mut request =
+        WireRequest { service, is_post, query: visit.query.encoded(), headers, body: Input::Nothing, body_length: 0 };
+    if service == Service::Push {
+        let output = push::run(&visit, request, content).await?.output;
+        let (head, rest) = split_cgi(&output).ok_or_else(no_reply)?;
+        return Ok(head.map(|()| rest.into()));
+    }
+    let slot = app.transfer_slot().await?;
+    let arguments = body::read(app, &visit.request.headers, content, body::MOST_CALL_BYTES).await?;
+    (request.body_length, request.body) = (arguments.len() as u64, Input::Bytes(arguments));
+    let (mut output, mut start) = (visit.repo.open(&app.yard)?.serve(request).await?, Vec::new());
+    loop {
+        start.extend_from_slice(&output.try_next().await?.ok_or_else(no_reply)?);
+        if let Some((head, first)) = split_cgi(&start) {
+            return Ok(head.map(|()| body::send(app, first, output, slot)));
+        }
+    }
+}
+
+fn no_reply() -> Error {
+    Error::Vcs("Mercurial gave no reply".to_owned())
+}
+
+/// A pull with nothing new still asks for a bundle, of bookmarks and phases only.
+fn declines_changesets(query: &Query, headers: &[(String, String)]) -> bool {
+    let part = |number: usize| {
+        headers.iter().find(|(name, _)| *name == format!("x-hgarg-{number}")).map(|(_, value)| value.as_str())
+    };
+    let arguments = Query::parse(&(1..).map_while(part).collect::<String>());
+    let values: Vec<_> = arguments.all("cg").chain(query.all("cg")).collect();
+    query.get("cmd").as_deref() == Some("getbundle") && values == ["0"]
+}
+
+/// The status and headers of a CGI reply, and what follows them. `None` until they are complete.
+fn split_cgi(output: &[u8]) -> Option<(Response<()>, Bytes)> {
+    let end = output.windows(4).position(|window| window == b"\r\n\r\n")?;
+    let mut response = Response::builder().header(header::CACHE_CONTROL, "no-cache, no-store");
+    for (name, value) in String::from_utf8_lossy(&output[..end]).lines().filter_map(|line| line.split_once(": ")) {
+        response = match name.to_ascii_lowercase().as_str() {
+            // The caller is known by now, so asking for a password again would be wrong.
+            "status" if value.starts_with("401") => response.status(StatusCode::FORBIDDEN),
+            "status" => response.status(value.get(..3)?),
+            "content-type" | "content-length" => response.header(name, value),
+            _ => response,
+        };
+    }
+    Some((response.body(()).ok()?, Bytes::copy_from_slice(&output[end + 4..])))
+}

@@ -1,0 +1,70 @@
+//! Clone, pull and push for stock `git` and `hg` clients.
+
+mod git;
+mod hg;
+mod push;
+
+use axum::body::Body;
+use axum::http::{Method, StatusCode};
+use axum::response::Response;
+use repoyard_shared::access::Level;
+use repoyard_shared::audit::{self, Event};
+use repoyard_shared::repos::locks;
+use repoyard_shared::vcs::{Service, Vcs};
+use serde_json::json;
+
+use crate::http::url::Query;
+use crate::http::{Problem, Visit};
+
+/// Whether a request is one of the two protocols', rather than for a view or a page.
+pub fn is_meant(method: &Method, path: &[Vec<u8>], query: &Query) -> bool {
+    let last = path.last().map(Vec::as_slice).unwrap_or_default();
+    query.get("cmd").is_some()
+        || (last == b"refs" && query.get("service").is_some())
+        || (method == Method::POST && git::service_named(last).is_some())
+}
+
+/// Takes the body out of `content` only once the request is authorised.
+pub async fn serve(visit: Visit, content: &mut Option<Body>) -> Result<Response, Problem> {
+    match visit.repo.vcs {
+        Vcs::Git => git::serve(visit, content).await,
+        Vcs::Hg => hg::serve(visit, content).await,
+    }
+}
+
+/// Checks the right to the service that will really run, and the repository's lock.
+///
+/// `hands_out_history` says that this is the request with which a pull takes the lock.
+async fn authorize(visit: &Visit, service: Service, hands_out_history: bool) -> Result<(), Problem> {
+    let Visit { actor, repo, .. } = visit;
+    let unlocked = repo.require_unlocked_for(actor.id);
+    if actor.is_anonymous() {
+        // Clients name their user only after a 401, and this may be the lock's holder.
+        unlocked.map_err(|locked| Problem::new(StatusCode::UNAUTHORIZED, locked))?;
+        if service == Service::Push || repo.enable_locking {
+            return Err(Problem::sign_in());
+        }
+        return Ok(repo.require_ready()?);
+    }
+    repo.require(if service == Service::Push { Level::Write } else { Level::Read })?;
+    repo.require_ready().and(unlocked)?;
+    if hands_out_history && repo.enable_locking && repo.locked_by.is_none() {
+        let mut session = visit.app.yard.session();
+        if locks::take_for_pull(&mut session, actor, repo).await? {
+            let event = Event {
+                action: "lock",
+                repo: Some((repo.id, &repo.name)),
+                details: json!({"locked": true, "by_pull": true}),
+            };
+            audit::record(&mut session, actor, event).await?;
+        }
+        session.commit().await?;
+    }
+    Ok(())
+}
+
+/// The request's headers whose names start with `prefix`.
+fn headers_like(visit: &Visit, prefix: &str) -> Vec<(String, String)> {
+    let headers = visit.request.headers.iter().filter(|(name, _)| name.as_str().starts_with(prefix));
+    headers.filter_map(|(name, value)| Some((name.to_string(), value.to_str().ok()?.to_owned()))).collect()
+}

@@ -1,0 +1,75 @@
+//! A push, the same for both systems.
+//!
+//! It is received into staging first. So a client that disconnects has touched nothing, a slow one
+//! holds no lock, and a push that has arrived is applied whole.
+
+use std::time::Duration;
+
+use axum::body::Body;
+use futures::TryStreamExt;
+use repoyard_shared::access::{Actor, Level};
+use repoyard_shared::audit::{self, Event};
+use repoyard_shared::clock::Time;
+use repoyard_shared::repos::contents::Writer;
+use repoyard_shared::repos::{RepoId, locks};
+use repoyard_shared::vcs::{Input, RefMap, WireRequest};
+use repoyard_shared::{Result, Yard};
+use serde_json::{Value, json};
+
+use crate::http::Visit;
+use crate::http::body::{self, Spooled};
+
+/// How long a push waits for another to be stored.
+const PATIENCE: Duration = Duration::from_secs(300);
+const REFS_AUDITED: usize = 100;
+
+pub struct Pushed {
+    pub output: Vec<u8>,
+    pub released_lock: bool,
+}
+
+pub async fn run(visit: &Visit, request: WireRequest, content: Body) -> Result<Pushed> {
+    let slot = visit.app.transfer_slot().await?;
+    let Spooled { file, length, staging } = body::spool(&visit.app, &visit.request.headers, content).await?;
+    let request = WireRequest { body: Input::File(file), body_length: length, ..request };
+    let (yard, actor, repo) = (visit.app.yard.clone(), visit.actor.clone(), visit.repo.id);
+    let store = async move {
+        let _held = (slot, staging);
+        apply(&yard, &actor, repo, request).await
+    };
+    visit.app.to_the_end(store).await?
+}
+
+async fn apply(yard: &Yard, actor: &Actor, id: RepoId, request: WireRequest) -> Result<Pushed> {
+    let writer = Writer::open(yard, actor, id, PATIENCE).await?;
+    let Writer { repo, backend, .. } = &writer;
+    // The upload may have taken long enough for either to change.
+    repo.require(Level::Write)?;
+    repo.require_unlocked_for(actor.id)?;
+
+    let (before, stamp, started) = (backend.movable_refs().await?, backend.stamp().await?, Time::now());
+    writer.announce(yard).await?;
+    let output = async { backend.serve(request).await?.map_ok(Vec::from).try_concat().await }.await;
+    backend.after_push(&before, started).await?;
+    let (after, has_changed) = (backend.movable_refs().await?, backend.stamp().await? != stamp);
+
+    let (mut session, mut released_lock) = (yard.session(), false);
+    let tip = writer.conclude(&mut session).await?;
+    if has_changed {
+        released_lock = locks::release_after_push(&mut session, actor, repo).await?;
+        let details = json!({"tip": tip, "refs": changed_refs(&before, &after), "released_lock": released_lock});
+        audit::record(&mut session, actor, Event { action: "push", repo: Some((id, &repo.name)), details }).await?;
+    }
+    session.commit().await?;
+    Ok(Pushed { output: output?, released_lock })
+}
+
+fn changed_refs(before: &RefMap, after: &RefMap) -> Value {
+    let changed = before.keys().chain(after.keys()).filter(|name| before.get(*name) != after.get(*name));
+    Value::Object(
+        changed
+            .take(REFS_AUDITED)
+            .map(|name| (name.clone(), json!({"old": before.get(name), "new": after.get(name)})))
+            .collect(),
+    )
+}

@@ -1,0 +1,180 @@
+//! Turns a credential into the caller. Every route comes through here.
+
+use std::net::IpAddr;
+use std::sync::Arc;
+use std::time::{Duration, Instant};
+
+use ipnet::IpNet;
+
+use super::keys::{self, KeyId};
+use super::passwords::{self, PasswordHash};
+use super::{User, UserId, ip_ranges, sign_ins, users};
+use crate::access::Actor;
+use crate::cache::Cache;
+use crate::clock::Time;
+use crate::names::fold;
+use crate::{Result, Session, Yard};
+
+/// Wrong passwords for one name from one address: so many are free, then each doubles a delay.
+const FREE_FAILURES: u32 = 3;
+const FIRST_DELAY: Duration = Duration::from_millis(250);
+const LONGEST_DELAY: Duration = Duration::from_secs(2);
+/// After so many, attempts are refused until the last failure is [`FORGOTTEN_AFTER`] old.
+const MOST_FAILURES: u32 = 20;
+pub const FORGOTTEN_AFTER: Duration = Duration::from_secs(120);
+
+#[derive(Clone, Copy)]
+pub enum Credential<'a> {
+    Anonymous,
+    Key(&'a str),
+    /// A name with a password, or with an API key in its place.
+    Password {
+        name: &'a str,
+        password: &'a str,
+    },
+    SignIn(&'a str),
+}
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum Refusal {
+    Invalid,
+    Address(IpAddr),
+    Throttled,
+}
+
+#[derive(Clone, Debug)]
+pub struct Identity {
+    pub actor: Actor,
+    /// The database's generation when the request arrived.
+    pub generation: i64,
+    pub(super) key: Option<KeyId>,
+    pub(super) expires_at: Option<Time>,
+    ranges: Arc<[IpNet]>,
+}
+
+pub(crate) struct Authenticator {
+    identities: Cache<(i64, String), Identity>,
+    /// Digests of a stored hash together with a password that matched it.
+    verified: Cache<String, ()>,
+    failures: Cache<(IpAddr, String), (u32, Instant)>,
+}
+
+impl Default for Authenticator {
+    fn default() -> Self {
+        Self {
+            identities: Cache::with_megabytes(1),
+            verified: Cache::with_megabytes(1),
+            failures: Cache::with_megabytes(4),
+        }
+    }
+}
+
+pub async fn authenticate(yard: &Yard, credential: Credential<'_>, ip: IpAddr) -> Result<Result<Identity, Refusal>> {
+    let mut lookup = Lookup { generation: yard.db.generation().await?, session: yard.session() };
+    let found = match credential {
+        Credential::Anonymous => lookup.anonymous().await?,
+        Credential::Key(key) => lookup.key(key).await?,
+        Credential::SignIn(token) => lookup.sign_in(token).await?,
+        Credential::Password { name, password } => {
+            match lookup.key(if password.is_empty() { name } else { password }).await? {
+                Some(identity) => Some(identity),
+                None => match check_password(yard, name, password, ip).await? {
+                    Ok(user) => lookup.identity(Some((user.id, None, None))).await?,
+                    Err(refusal) => return Ok(Err(refusal)),
+                },
+            }
+        }
+    };
+    Ok(match found.filter(|identity| identity.expires_at.is_none_or(|end| Time::now() < end)) {
+        None => Err(Refusal::Invalid),
+        Some(found) if !found.ranges.is_empty() && !found.ranges.iter().any(|range| range.contains(&ip)) => {
+            Err(Refusal::Address(ip))
+        }
+        Some(found) => Ok(Identity { actor: Actor { ip: Some(ip), ..found.actor }, ..found }),
+    })
+}
+
+/// A user, with the key they came by and the time their credential ends.
+type Holder = (UserId, Option<KeyId>, Option<Time>);
+
+struct Lookup {
+    generation: i64,
+    session: Session,
+}
+
+impl Lookup {
+    async fn anonymous(&mut self) -> Result<Option<Identity>> {
+        let setting = self.session.yard.settings.anonymous.map_or("anonymous", |on| if on { "1" } else { "0" });
+        self.cached(&format!("SELECT id, CAST(NULL AS BIGINT), CAST(NULL AS BIGINT) FROM installation WHERE {setting} = 1 AND $1 = ''"), String::new()).await
+    }
+
+    async fn key(&mut self, key: &str) -> Result<Option<Identity>> {
+        let digest = keys::digest(&self.session.yard.vault, key);
+        self.cached("SELECT user_id, id, expires_at FROM api_keys WHERE digest = $1", digest).await
+    }
+
+    async fn sign_in(&mut self, token: &str) -> Result<Option<Identity>> {
+        let digest = sign_ins::digest(&self.session.yard.vault, token);
+        self.cached("SELECT user_id, api_key_id, expires_at FROM sign_ins WHERE digest = $1", digest).await
+    }
+
+    async fn cached(&mut self, sql: &str, digest: String) -> Result<Option<Identity>> {
+        let key = (self.generation, digest);
+        if let Some(identity) = self.session.yard.authenticator.identities.get(&key) {
+            return Ok(Some(identity));
+        }
+        let holder = self.session.optional(sql, params![key.1]).await?;
+        let identity = self.identity(holder).await?;
+        if let Some(identity) = &identity {
+            self.session.yard.authenticator.identities.insert(key, identity.clone(), 200);
+        }
+        Ok(identity)
+    }
+
+    async fn identity(&mut self, holder: Option<Holder>) -> Result<Option<Identity>> {
+        let Some((id, key, expires_at)) = holder else { return Ok(None) };
+        let sql = "SELECT name, admin FROM users WHERE id = $1 AND active = 1";
+        let Some((name, admin)) = self.session.optional(sql, params![id]).await? else { return Ok(None) };
+        let actor = Actor { id, name, admin, ip: None, precedence: self.session.yard.precedence };
+        let ranges = ip_ranges::in_force(&mut self.session, id).await?.into();
+        Ok(Some(Identity { actor, generation: self.generation, key, expires_at, ranges }))
+    }
+}
+
+/// Checks a password, slowing down whoever keeps getting it wrong.
+pub async fn check_password(yard: &Yard, name: &str, password: &str, ip: IpAddr) -> Result<Result<User, Refusal>> {
+    let Authenticator { verified, failures, .. } = &yard.authenticator;
+    let attempt = (ip, yard.vault.digest("name", &fold(name.trim())));
+    let failed =
+        || failures.get(&attempt).filter(|(_, last)| last.elapsed() < FORGOTTEN_AFTER).map_or(0, |(count, _)| count);
+    match failed() {
+        MOST_FAILURES.. => return Ok(Err(Refusal::Throttled)),
+        count @ FREE_FAILURES.. => {
+            tokio::time::sleep((FIRST_DELAY * (1 << (count - FREE_FAILURES))).min(LONGEST_DELAY)).await
+        }
+        _ => {}
+    }
+
+    let user = users::named(&mut yard.session(), name).await?.filter(|user| user.active);
+    let stored = user.as_ref().and_then(|user| user.password_hash.clone());
+    let proof = yard.vault.digest(stored.as_ref().map_or("", |hash| &hash.0), password);
+    if verified.get(&proof).is_none() {
+        let turn = passwords::turn().await?;
+        // Other attempts may have ended during the wait for a turn.
+        if failed() >= MOST_FAILURES {
+            return Ok(Err(Refusal::Throttled));
+        }
+        if verified.get(&proof).is_none() && !passwords::verify(turn, stored.clone(), password).await? {
+            failures.insert(attempt.clone(), (failed() + 1, Instant::now()), 0);
+            return Ok(Err(Refusal::Invalid));
+        }
+        verified.insert(proof, (), 0);
+    }
+    failures.insert(attempt.clone(), (0, Instant::now()), 0);
+    if let Some(outdated) = stored.filter(PasswordHash::is_outdated) {
+        let (mut session, fresh) = (yard.session(), PasswordHash::new("password", password).await?);
+        let rehash = "UPDATE users SET password_hash = $1 WHERE id = $2 AND password_hash = $3";
+        session.record(rehash, params![fresh, user.as_ref().map(|user| user.id), outdated]).await?;
+    }
+    Ok(user.ok_or(Refusal::Invalid))
+}

@@ -1,0 +1,38 @@
+//! Console sign-ins. They live in the database, so they hold on every API process.
+
+use std::time::Duration;
+
+use super::UserId;
+use super::auth::Identity;
+use crate::clock::Time;
+use crate::secrets::{Secret, Vault};
+use crate::{Result, Session};
+
+pub const LIFETIME: Duration = Duration::from_secs(14 * 86_400);
+
+pub(super) fn digest(vault: &Vault, token: &str) -> String {
+    vault.digest("sign-in", token)
+}
+
+/// Starts a sign-in and returns its token. One made with an API key ends with that key.
+pub async fn start(session: &mut Session, identity: &Identity) -> Result<Secret> {
+    let (token, now) = (Secret::generate(), Time::now());
+    let ends = identity.expires_at.map_or(now + LIFETIME, |end| end.min(now + LIFETIME));
+    let values = params![digest(&session.yard.vault, token.expose()), identity.actor.id, identity.key, ends];
+    session.insert_many("sign_ins (digest, user_id, api_key_id, expires_at)", vec![values]).await?;
+    session.change("UPDATE users SET last_login = $1 WHERE id = $2", params![now, identity.actor.id]).await?;
+    Ok(token)
+}
+
+pub async fn end(session: &mut Session, token: &str) -> Result<()> {
+    let digest = digest(&session.yard.vault, token);
+    session.change("DELETE FROM sign_ins WHERE digest = $1", params![digest]).await.map(drop)
+}
+
+pub(super) async fn end_all(session: &mut Session, user: UserId) -> Result<()> {
+    session.change("DELETE FROM sign_ins WHERE user_id = $1", params![user]).await.map(drop)
+}
+
+pub(crate) async fn prune(session: &mut Session) -> Result<()> {
+    session.record("DELETE FROM sign_ins WHERE expires_at < $1", params![Time::now()]).await.map(drop)
+}

@@ -1,0 +1,27 @@
+//! Optional paging and a name filter for long lists.
+
+use crate::names::fold;
+
+#[derive(Clone, Debug, Default)]
+pub struct Listing {
+    /// Part of the name, in any letter case.
+    pub name: Option<String>,
+    pub limit: Option<u32>,
+    pub offset: u32,
+}
+
+impl Listing {
+    /// A condition on a folded `column`, with [`Self::pattern`] bound at `position`.
+    pub(crate) fn filter(&self, column: &str, position: usize) -> String {
+        format!("{column} LIKE ${position} ESCAPE '!'")
+    }
+
+    pub(crate) fn pattern(&self) -> String {
+        let part = fold(self.name.as_deref().unwrap_or_default().trim());
+        format!("%{}%", part.replace('!', "!!").replace('%', "!%").replace('_', "!_"))
+    }
+
+    pub(crate) fn page(&self) -> String {
+        format!("LIMIT {} OFFSET {}", self.limit.unwrap_or(u32::MAX), self.offset)
+    }
+}

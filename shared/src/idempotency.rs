@@ -1,0 +1,52 @@
+//! The first reply to each call that carried an `idempotency_key`.
+
+use crate::accounts::UserId;
+use crate::clock::Time;
+use crate::jobs::JobId;
+use crate::secrets::Secret;
+use crate::{Error, Result, Session};
+
+const MAX_KEY_BYTES: usize = 255;
+
+pub struct CallKey {
+    user: UserId,
+    key: String,
+    /// Keyed, since arguments may hold passwords.
+    fingerprint: String,
+}
+
+impl CallKey {
+    /// `request` spells the method and its arguments in a canonical way.
+    pub fn new(session: &Session, user: UserId, key: &str, request: &str) -> Result<Self> {
+        if key.trim().is_empty() || key.len() > MAX_KEY_BYTES {
+            return Err(Error::invalid("idempotency_key", format!("it must have 1 to {MAX_KEY_BYTES} bytes")));
+        }
+        Ok(Self { user, key: key.trim().to_owned(), fingerprint: session.yard.vault.digest("call", request) })
+    }
+
+    /// The first reply and its job, if this call was made before.
+    pub async fn recall(&self, session: &mut Session) -> Result<Option<(Secret, Option<JobId>)>> {
+        let sql = "SELECT fingerprint, sealed_reply, job_id FROM idempotent_calls WHERE user_id = $1 AND call_key = $2";
+        match session.optional::<(String, String, _)>(sql, params![self.user, self.key]).await? {
+            None => Ok(None),
+            Some((fingerprint, reply, job)) if fingerprint == self.fingerprint => {
+                Ok(Some((session.yard.vault.unseal(&reply)?, job)))
+            }
+            Some(_) => Err(Error::invalid("idempotency_key", "it was already used for a call with other arguments")),
+        }
+    }
+
+    /// Stores the reply in the call's transaction. Of two racing calls, the second fails here.
+    pub async fn remember(&self, session: &mut Session, reply: &str, job: Option<JobId>) -> Result<()> {
+        // Selecting from users lets a caller delete their own account.
+        let insert = "INSERT INTO idempotent_calls (user_id, call_key, fingerprint, sealed_reply, job_id, created_at) \
+            SELECT id, $2, $3, $4, $5, $6 FROM users WHERE id = $1";
+        let values = params![self.user, self.key, self.fingerprint, session.yard.vault.seal(reply)?, job, Time::now()];
+        session.begin().await?;
+        session.record(insert, values).await.map(drop)
+    }
+}
+
+pub(crate) async fn prune(session: &mut Session, before: Time) -> Result<()> {
+    session.record("DELETE FROM idempotent_calls WHERE created_at < $1", params![before]).await.map(drop)
+}

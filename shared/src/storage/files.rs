@@ -1,0 +1,112 @@
+//! Small durable file operations. All of them block.
+
+use std::fs::{self, File};
+use std::io::{self, ErrorKind, Write};
+use std::os::unix::fs::{DirBuilderExt, MetadataExt, OpenOptionsExt};
+use std::path::Path;
+
+use nix::errno::Errno;
+use nix::fcntl::{AT_FDCWD, RenameFlags, renameat2};
+
+pub fn sync(path: &Path) -> io::Result<()> {
+    File::open(path)?.sync_all()
+}
+
+pub fn sync_parent(path: &Path) -> io::Result<()> {
+    path.parent().map_or(Ok(()), sync)
+}
+
+/// Flushes a new tree. Hard-linked files are skipped: their content was flushed under the other name.
+pub fn sync_tree(folder: &Path) -> io::Result<()> {
+    for entry in fs::read_dir(folder)? {
+        let entry = entry?;
+        let metadata = entry.metadata()?;
+        if metadata.is_dir() {
+            sync_tree(&entry.path())?;
+        } else if metadata.is_file() && metadata.nlink() == 1 {
+            sync(&entry.path())?;
+        }
+    }
+    sync(folder)
+}
+
+/// Creates a folder and those above it, durably.
+pub fn create_dirs(folder: &Path) -> io::Result<()> {
+    if folder.is_dir() {
+        return Ok(());
+    }
+    folder.parent().map_or(Ok(()), create_dirs)?;
+    match fs::create_dir(folder) {
+        Err(error) if error.kind() == ErrorKind::AlreadyExists && folder.is_dir() => Ok(()),
+        created => created.and_then(|()| sync_parent(folder)),
+    }
+}
+
+pub fn create_private_dir(folder: &Path) -> io::Result<()> {
+    fs::DirBuilder::new().recursive(true).mode(0o700).create(folder)
+}
+
+/// Replaces a file's content in one step. Writers of one file must take turns.
+pub fn replace(path: &Path, content: &[u8]) -> io::Result<()> {
+    let draft = path.with_extension("new");
+    let write = File::create(&draft).and_then(|mut file| file.write_all(content).and_then(|()| file.sync_all()));
+    if let Err(error) = write {
+        fs::remove_file(&draft).ok();
+        return Err(error);
+    }
+    fs::rename(&draft, path)?;
+    sync_parent(path)
+}
+
+/// Renames, but never onto something that exists.
+pub fn rename_to_free_name(from: &Path, to: &Path) -> io::Result<()> {
+    match renameat2(AT_FDCWD, from, AT_FDCWD, to, RenameFlags::RENAME_NOREPLACE) {
+        // NFS lacks the flag. A plain rename of a folder can replace only an empty folder.
+        Err(Errno::EINVAL | Errno::ENOSYS) => fs::rename(from, to),
+        renamed => Ok(renamed?),
+    }
+}
+
+/// Hard-links a file, or copies it where that is not possible.
+pub fn link_or_copy(from: &Path, to: &Path) -> io::Result<()> {
+    match fs::hard_link(from, to) {
+        Err(error) if error.kind() != ErrorKind::AlreadyExists => {
+            let draft = to.with_file_name(format!("tmp_copy_{}", rand::random::<u64>()));
+            fs::copy(from, &draft).and_then(|_| sync(&draft)).and_then(|()| fs::rename(&draft, to))
+        }
+        _ => Ok(()),
+    }
+}
+
+/// Removes a file, link or tree, if there is one.
+pub fn remove(path: &Path) -> io::Result<()> {
+    let removed = path
+        .symlink_metadata()
+        .and_then(|found| if found.is_dir() { fs::remove_dir_all(path) } else { fs::remove_file(path) });
+    absent_as_none(removed).map(drop)
+}
+
+pub fn absent_as_none<T>(result: io::Result<T>) -> io::Result<Option<T>> {
+    match result {
+        Err(error) if matches!(error.kind(), ErrorKind::NotFound | ErrorKind::NotADirectory) => Ok(None),
+        result => result.map(Some),
+    }
+}
+
+/// A folder's entries; none if it does not exist.
+pub fn entries(folder: &Path) -> io::Result<Vec<fs::DirEntry>> {
+    absent_as_none(fs::read_dir(folder))?.map_or(Ok(Vec::new()), Iterator::collect)
+}
+
+/// Makes sure a private SQLite file exists, and returns a lock that other starting processes wait for.
+pub fn prepare_database(path: &Path) -> io::Result<File> {
+    path.parent().map_or(Ok(()), create_private_dir)?;
+    let create = |path: &Path| File::options().append(true).create(true).mode(0o600).open(path);
+    let lock = create(&path.with_extension("lock"))?;
+    lock.lock()?;
+    // Closing any descriptor of an open database would drop this process's SQLite locks on it.
+    if !path.exists() {
+        create(path)?;
+    }
+    Ok(lock)
+}

@@ -1,0 +1,163 @@
+//! Fetching from a source into staging.
+
+use std::ffi::OsString;
+use std::fs;
+use std::net::IpAddr;
+use std::os::unix::ffi::OsStrExt;
+
+use base64::Engine;
+use base64::engine::general_purpose::STANDARD;
+
+use super::{Git, layout, refs};
+use crate::upstream::Checked;
+use crate::vcs::command::Command;
+use crate::vcs::{Incoming, Source, Transfer, failure};
+use crate::{IoContext, Result};
+
+pub(super) const FOLDER: &str = "incoming.git";
+
+impl Git {
+    pub(super) async fn fetch_missing(&self, transfer: Transfer<'_>) -> Result<Incoming> {
+        transfer.progress.set("contacting the upstream", None);
+        // Version 0 lists the refs in its first reply, so a pull with nothing new is a single request.
+        let list = self.neutral_command("ls-remote").await?.flag("--symref").config("protocol.version", 0);
+        let mut incoming = parse_advertisement(&run(reach(list, transfer), transfer).await?);
+        if self.has_all(&incoming).await? {
+            return Ok(incoming);
+        }
+
+        let staging = self.tools.0.storage.stage().await?;
+        let (quarantine, ours) =
+            (Self { tools: self.tools.clone(), path: staging.path(FOLDER) }, self.movable_tips().await?);
+        let objects = self.path.join("objects");
+        quarantine
+            .files("write to staging", move |path| {
+                layout::init(path)?;
+                fs::write(path.join("objects/info/alternates"), [objects.as_os_str().as_bytes(), b"\n"].concat())?;
+                // These tell the source what we have.
+                fs::write(
+                    path.join("packed-refs"),
+                    ours.iter().map(|id| format!("{id} refs/ours/{id}\n")).collect::<String>(),
+                )
+            })
+            .await?;
+        let fetch = quarantine.command("fetch").flags(&[
+            "--progress",
+            "--no-tags",
+            "--no-write-fetch-head",
+            "--no-recurse-submodules",
+            "--update-head-ok",
+        ]);
+        let fetch = fetch.config("fetch.unpackLimit", 1).config("core.fsync", "objects,derived-metadata");
+        run(reach(fetch, transfer).operand("+refs/heads/*:refs/heads/*").operand("+refs/tags/*:refs/tags/*"), transfer)
+            .await?;
+        // The source may have moved on since it was listed.
+        incoming.refs = quarantine.read(|_, repository| refs::movable(repository)).await?;
+        Ok(Incoming { is_empty: incoming.refs.is_empty(), data: Some(staging), ..incoming })
+    }
+
+    /// The targets of our own refs, whose history is known to be complete.
+    async fn movable_tips(&self) -> Result<std::collections::BTreeSet<String>> {
+        Ok(self.read(|_, repository| refs::movable(repository)).await?.into_values().collect())
+    }
+
+    async fn has_all(&self, incoming: &Incoming) -> Result<bool> {
+        let ours = self.movable_tips().await?;
+        Ok(incoming.refs.values().all(|id| ours.contains(id)))
+    }
+
+    /// Moves fetched objects in. A pull that is repeated finds them there and changes nothing.
+    pub(super) async fn import(&self, incoming: &Incoming) -> Result<()> {
+        let Some(quarantine) = incoming.data.as_ref().map(|staging| staging.path(FOLDER)) else { return Ok(()) };
+        let path = self.path.clone();
+        crate::blocking(move || layout::import_objects(&quarantine, &path).map(drop).doing("store the fetched objects"))
+            .await
+    }
+}
+
+async fn run(command: Command, transfer: Transfer<'_>) -> Result<Vec<u8>> {
+    let (output, exit) = command.run().await?;
+    if exit.is_success { Ok(output) } else { Err(failure::of_transfer(transfer, &exit)) }
+}
+
+/// Makes the source the command's first operand, reachable only at the address that was checked.
+fn reach(command: Command, transfer: Transfer) -> Command {
+    let (command, operand): (_, OsString) = match transfer.source {
+        Source::Local(path) => (command.env("GIT_ALLOW_PROTOCOL", "file"), path.into()),
+        Source::Remote(checked) => {
+            let (command, url) = reach_remote(command, checked, transfer);
+            (command, url.into())
+        }
+    };
+    command.watched(transfer.progress, transfer.watchdog_limit()).operand(operand)
+}
+
+fn reach_remote(command: Command, checked: &Checked, transfer: Transfer) -> (Command, String) {
+    let (upstream, mut url) = (&checked.upstream, checked.upstream.plain_url());
+    let mut command = command.env("GIT_ALLOW_PROTOCOL", url.scheme());
+    match url.scheme() {
+        "ssh" => command = command.env("GIT_SSH_COMMAND", checked.ssh_command()).env("GIT_SSH_VARIANT", "ssh"),
+        "git" => {
+            let port = url.port().map(|port| format!(":{port}")).unwrap_or_default();
+            command = command.env("GIT_OVERRIDE_VIRTUAL_HOST", format!("{}{port}", upstream.host()));
+            url.set_ip_host(checked.first_address()).ok();
+        }
+        _ => {
+            command = command.config("http.followRedirects", "false").config("http.lowSpeedLimit", 1);
+            command = command.config("http.lowSpeedTime", transfer.stall_limit.as_secs());
+            if url.domain().is_some() {
+                let spell =
+                    |address: &IpAddr| if address.is_ipv6() { format!("[{address}]") } else { address.to_string() };
+                let addresses = checked.addresses.iter().map(spell).collect::<Vec<_>>().join(",");
+                command = command
+                    .config("http.curloptResolve", format!("{}:{}:{addresses}", upstream.host(), upstream.port()));
+            }
+            if let Some((user, password)) = upstream.credentials() {
+                let token = STANDARD.encode(format!("{}:{}", user.expose(), password.expose()));
+                command = command.config("http.extraHeader", format!("Authorization: Basic {token}"));
+            }
+        }
+    }
+    (command, url.into())
+}
+
+fn parse_advertisement(listing: &[u8]) -> Incoming {
+    let mut incoming = Incoming::default();
+    for line in listing.split(|&byte| byte == b'\n').map(refs::escape) {
+        match line.split_once('\t') {
+            Some((target, "HEAD")) if target.starts_with("ref: ") => {
+                incoming.default_branch = Some(target["ref: ".len()..].to_owned())
+            }
+            Some((id, name))
+                if refs::is_movable(name.as_bytes())
+                    && is_valid(name)
+                    && id.bytes().all(|byte| byte.is_ascii_hexdigit()) =>
+            {
+                incoming.refs.insert(name.to_owned(), id.to_owned());
+            }
+            _ => {}
+        }
+    }
+    Incoming { is_empty: incoming.refs.is_empty(), ..incoming }
+}
+
+fn is_valid(escaped_name: &str) -> bool {
+    git2::Reference::is_valid_name(&String::from_utf8_lossy(&refs::unescape(escaped_name)).replace('\0', "~"))
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn only_branches_and_tags_are_taken() {
+        let id = "a".repeat(40);
+        let names =
+            ["HEAD", "refs/heads/main", "refs/tags/v1", "refs/tags/v1^{}", "refs/pull/1/head", "refs/heads/../x"];
+        let listing =
+            names.iter().fold("ref: refs/heads/main\tHEAD\n".to_owned(), |text, name| format!("{text}{id}\t{name}\n"));
+        let incoming = parse_advertisement(listing.as_bytes());
+        assert_eq!(incoming.refs.keys().collect::<Vec<_>>(), ["refs/heads/main", "refs/tags/v1"]);
+        assert_eq!(incoming.default_branch.as_deref(), Some("refs/heads/main"));
+    }
+}

@@ -1,0 +1,254 @@
+//! Reading a Git repository.
+
+use std::io::Write;
+use std::sync::Arc;
+
+use async_trait::async_trait;
+use bytes::Bytes;
+use futures::{StreamExt, TryStreamExt, stream};
+use git2::{Delta, ObjectType, Oid, Repository};
+
+use super::{Git, Graph, changeset_id, layout, oid, refs};
+use crate::clock::Time;
+use crate::repos::stats::Stats;
+use crate::text::{decode_path, decode_stored};
+use crate::vcs::*;
+use crate::{Error, IoContext, Result, blocking};
+
+/// Larger files are streamed by `git`, since libgit2 would hold them whole.
+const LARGEST_FILE_IN_MEMORY: usize = 1 << 20;
+const DIFF_FLAGS: &[&str] =
+    &["--max-count=1", "--root", "--diff-merges=first-parent", "--binary", "--find-renames", "--no-color"];
+
+impl Git {
+    fn stamp_and_refs(&self, repository: &Repository) -> Result<(String, Arc<Refs>)> {
+        let key = (self.path.clone(), layout::stamp(&self.path).doing("read the repository")?);
+        if let Some(refs) = self.tools.0.refs.get(&key) {
+            return Ok((key.1, refs));
+        }
+        let refs = Arc::new(refs::named(repository)?);
+        self.tools.0.refs.insert(key.clone(), refs.clone(), 600 + 150 * (refs.branches.len() + refs.tags.len()));
+        Ok((key.1, refs))
+    }
+
+    fn graph(&self, repository: &Repository) -> Result<Arc<Graph>> {
+        let ((stamp, refs), previous) = (self.stamp_and_refs(repository)?, self.tools.0.graphs.get(&self.path));
+        if let Some(current) = previous.clone().filter(|graph| graph.stamp == stamp) {
+            return Ok(current);
+        }
+        let tips = refs.branches.values().chain(refs.tags.values()).map(oid).collect::<Result<Vec<_>>>()?;
+        let graph = Arc::new(Graph::build(repository, stamp, &tips, previous.as_deref())?);
+        self.tools.0.graphs.insert(self.path.clone(), graph.clone(), graph.bytes());
+        Ok(graph)
+    }
+
+    fn select(&self, repository: &Repository, query: &LogQuery) -> Result<Vec<Changeset>> {
+        let graph = self.graph(repository)?;
+        let place = |id: &ChangesetId| graph.revision(oid(id)?).ok_or_else(|| Error::not_found("revision", id));
+        let start = query.start.as_ref().map(place).transpose()?.unwrap_or(0);
+        let end = query.end.as_ref().map(place).transpose()?.map_or(graph.commits.len(), |end| end + 1);
+        let mut on_branch = None;
+        if let Some(branch) = &query.branch {
+            let tip = self.stamp_and_refs(repository)?.1.branches.get(branch).cloned();
+            on_branch = Some(graph.reachable_from(place(&tip.ok_or_else(|| Error::not_found("branch", branch))?)?));
+        }
+        let matches = (start..end).filter(|&revision| {
+            let date = Time::from_seconds(graph.commits[revision].seconds);
+            query.since.is_none_or(|since| since <= date)
+                && query.until.is_none_or(|until| date <= until)
+                && on_branch.as_ref().is_none_or(|reached| reached[revision])
+        });
+        let mut revisions: Vec<_> = match query.limit {
+            Some(Limit::Newest(count)) => matches.rev().take(count).collect(),
+            Some(Limit::Oldest(count)) => matches.take(count).collect(),
+            None => matches.collect(),
+        };
+        revisions.sort_unstable();
+        revisions
+            .into_iter()
+            .map(|revision| changeset(repository, graph.commits[revision].id, revision, query.with_files))
+            .collect()
+    }
+}
+
+fn changeset(repository: &Repository, id: Oid, revision: usize, with_files: bool) -> Result<Changeset> {
+    let commit = repository.find_commit(id)?;
+    let label = commit.header_field_bytes("encoding").ok();
+    let encoding = label
+        .and_then(|label| encoding_rs::Encoding::for_label(&label))
+        .filter(|encoding| *encoding != encoding_rs::UTF_8);
+    let decode = |bytes: &[u8]| {
+        encoding
+            .map_or_else(|| decode_stored(bytes), |encoding| encoding.decode_without_bom_handling(bytes).0.into_owned())
+    };
+    let author = commit.author();
+    Ok(Changeset {
+        id: changeset_id(id),
+        revision: revision as i64,
+        author: format!("{} <{}>", decode(author.name_bytes()), decode(author.email_bytes())),
+        date: Time::from_seconds(commit.time().seconds()),
+        message: decode(commit.message_raw_bytes()),
+        files: with_files.then(|| changed_files(repository, &commit).map(Box::new)).transpose()?,
+    })
+}
+
+fn changed_files(repository: &Repository, commit: &git2::Commit) -> Result<ChangedFiles> {
+    let before = commit.parents().next().map(|parent| parent.tree()).transpose()?;
+    let mut options = git2::DiffOptions::new();
+    let diff =
+        repository.diff_tree_to_tree(before.as_ref(), Some(&commit.tree()?), Some(options.include_typechange(true)))?;
+    let mut files = ChangedFiles::default();
+    for delta in diff.deltas() {
+        let list = match delta.status() {
+            Delta::Added => &mut files.added,
+            Delta::Deleted => &mut files.removed,
+            _ => &mut files.changed,
+        };
+        list.push(decode_path(delta.new_file().path_bytes().unwrap_or_default()));
+    }
+    Ok(files)
+}
+
+/// Visits every path of a commit with its blob, which folders and submodules lack.
+fn walk(repository: &Repository, commit: Oid, mut visit: impl FnMut(&[u8], Option<Oid>) -> Result<()>) -> Result<()> {
+    let mut folders = vec![(Vec::new(), repository.find_commit(commit)?.tree_id())];
+    while let Some((folder, tree)) = folders.pop() {
+        for entry in &repository.find_tree(tree)? {
+            let path = [&folder, entry.name_bytes()].concat();
+            visit(&path, (entry.kind() == Some(ObjectType::Blob)).then(|| entry.id()))?;
+            if entry.kind() == Some(ObjectType::Tree) {
+                folders.push(([&path[..], b"/"].concat(), entry.id()));
+            }
+        }
+    }
+    Ok(())
+}
+
+fn blob_at(repository: &Repository, commit: Oid, path: &[u8]) -> Result<Oid> {
+    path.split(|&byte| byte == b'/').try_fold(repository.find_commit(commit)?.tree_id(), |tree, part| {
+        let entry = repository.find_tree(tree)?.get_name_bytes(part).map(|entry| entry.id());
+        entry.ok_or_else(|| Error::not_found("file", decode_path(path)))
+    })
+}
+
+fn bzip2(tar: ByteStream) -> ByteStream {
+    let encoder = bzip2::write::BzEncoder::new(Vec::new(), bzip2::Compression::default());
+    let next = |(mut tar, encoder): (ByteStream, Option<bzip2::write::BzEncoder<Vec<u8>>>)| async move {
+        let Some(mut encoder) = encoder else { return Ok(None) };
+        let chunk = tar.try_next().await?;
+        let compress = move || match chunk {
+            Some(chunk) => encoder.write_all(&chunk).map(|()| (std::mem::take(encoder.get_mut()), Some(encoder))),
+            None => encoder.finish().map(|rest| (rest, None)),
+        };
+        let (compressed, encoder) = blocking(move || compress().doing("compress the archive")).await?;
+        Ok(Some((Bytes::from(compressed), (tar, encoder))))
+    };
+    stream::try_unfold((tar, Some(encoder)), next).try_filter(|chunk| std::future::ready(!chunk.is_empty())).boxed()
+}
+
+#[async_trait]
+impl History for Git {
+    async fn stamp(&self) -> Result<String> {
+        self.files("read the repository", layout::stamp).await
+    }
+
+    async fn tip(&self) -> Result<Option<Changeset>> {
+        Ok(self.log(LogQuery::latest(1)).await?.pop())
+    }
+
+    async fn refs(&self) -> Result<Arc<Refs>> {
+        self.read(|git, repository| Ok(git.stamp_and_refs(repository)?.1)).await
+    }
+
+    async fn lookup(&self, key: &Lookup) -> Result<Option<ChangesetId>> {
+        let graph = self.read(|git, repository| git.graph(repository)).await?;
+        let found = match key {
+            Lookup::Number(number) => graph.commits.get(*number as usize).map(|commit| commit.id),
+            Lookup::Hash(prefix) => graph.with_prefix(prefix),
+        };
+        Ok(found.map(changeset_id))
+    }
+
+    async fn log(&self, query: LogQuery) -> Result<Vec<Changeset>> {
+        self.read(move |git, repository| git.select(repository, &query)).await
+    }
+
+    async fn tree(&self, id: &ChangesetId) -> Result<Arc<Tree>> {
+        if let Some(tree) = self.tools.0.trees.get(id) {
+            return Ok(tree);
+        }
+        let id = id.clone();
+        self.read(move |git, repository| {
+            let mut tree = Tree::default();
+            walk(repository, oid(&id)?, |path, blob| tree.push(path, blob.is_none()))?;
+            let (bytes, tree) = (tree.finish(), Arc::new(tree));
+            git.tools.0.trees.insert(id, tree.clone(), bytes);
+            Ok(tree)
+        })
+        .await
+    }
+
+    async fn file(&self, id: &ChangesetId, path: &[u8]) -> Result<ByteStream> {
+        let (commit, path) = (oid(id)?, path.to_vec());
+        let find = move |_: &Self, repository: &Repository| {
+            let blob = blob_at(repository, commit, &path)?;
+            let is_small = repository.odb()?.read_header(blob)?.0 <= LARGEST_FILE_IN_MEMORY;
+            Ok((
+                blob,
+                is_small
+                    .then(|| repository.find_blob(blob).map(|blob| Bytes::copy_from_slice(blob.content())))
+                    .transpose()?,
+            ))
+        };
+        match self.read(find).await? {
+            (_, Some(content)) => Ok(stream::iter([Ok(content)]).boxed()),
+            (blob, None) => {
+                self.neutral_command("cat-file").await?.flag("blob").revision(&changeset_id(blob)).stream().await
+            }
+        }
+    }
+
+    async fn diff(&self, id: &ChangesetId, style: DiffStyle) -> Result<ByteStream> {
+        let format =
+            if style == DiffStyle::Patch { ["--format=email", "--patch-with-stat"] } else { ["--format=", "--patch"] };
+        self.neutral_command("log").await?.flags(DIFF_FLAGS).flags(&format).revision(id).stream().await
+    }
+
+    async fn archive(&self, id: &ChangesetId, format: ArchiveFormat, top_folder: &str) -> Result<ByteStream> {
+        let kind = match format {
+            ArchiveFormat::Zip => "zip",
+            ArchiveFormat::TarGz => "tar.gz",
+            ArchiveFormat::TarBz2 => "tar",
+        };
+        let archive = self.neutral_command("archive").await?.config("tar.umask", "0022").option("--format", kind);
+        let archive = archive.option("--prefix", format!("{top_folder}/")).revision(id).stream().await?;
+        Ok(if format == ArchiveFormat::TarBz2 { bzip2(archive) } else { archive })
+    }
+
+    async fn stats(&self, files_of: &ChangesetId) -> Result<Stats> {
+        let (mut stats, commit) = (Stats { revision: Some(files_of.to_string()), ..Stats::default() }, oid(files_of)?);
+        // This refuses a tree too large to walk.
+        self.tree(files_of).await?;
+        self.read(move |git, repository| {
+            for commit in &git.graph(repository)?.commits {
+                let changeset = changeset(repository, commit.id, 0, false)?;
+                stats.count_commit(changeset.author, changeset.date);
+            }
+            let objects = repository.odb()?;
+            walk(repository, commit, |path, blob| {
+                if let Some(blob) = blob {
+                    stats.count_file(&decode_path(path), objects.read_header(blob)?.0 as u64);
+                }
+                Ok(())
+            })?;
+            Ok(stats)
+        })
+        .await
+    }
+
+    async fn description(&self) -> Option<String> {
+        let text = decode_stored(&tokio::fs::read(self.path.join("description")).await.ok()?);
+        Some(crate::text::shorten(text.trim(), 1000))
+            .filter(|text| !text.is_empty() && !text.starts_with("Unnamed repository"))
+    }
+}

@@ -1,0 +1,90 @@
+//! Fetching from a source into a bundle in staging.
+
+use std::net::IpAddr;
+
+use super::Hg;
+use crate::Result;
+use crate::vcs::command::Command;
+use crate::vcs::{ChangesetId, Incoming, Source, Transfer, failure};
+
+pub(super) const BUNDLE: &str = "incoming.hg";
+
+impl Hg {
+    pub(super) async fn fetch_missing(&self, transfer: Transfer<'_>) -> Result<Incoming> {
+        transfer.progress.set("contacting the upstream", None);
+        let listing = run(reach(self.command("repoyard-probe"), transfer), transfer).await?;
+        let (incoming, lacks_changesets) = parse_probe(&String::from_utf8_lossy(&listing));
+        if !lacks_changesets {
+            return Ok(incoming);
+        }
+        transfer.progress.set("receiving", None);
+        let staging = self.tools.0.storage.stage().await?;
+        let fetch = self.command("incoming").flags(&["--quiet", "--limit=1"]).option("--bundle", staging.path(BUNDLE));
+        let (_, exit) = reach(fetch, transfer).run().await?;
+        match exit.is_success {
+            true => Ok(Incoming { data: Some(staging), ..incoming }),
+            // It says nothing and fails if a push brought the changesets meanwhile.
+            false if exit.errors.trim().is_empty() => {
+                Err(crate::Error::Upstream { message: "the upstream sent no changesets".to_owned(), passing: true })
+            }
+            false => Err(failure::of_transfer(transfer, &exit)),
+        }
+    }
+}
+
+async fn run(command: Command, transfer: Transfer<'_>) -> Result<Vec<u8>> {
+    let (output, exit) = command.run().await?;
+    if exit.is_success { Ok(output) } else { Err(failure::of_transfer(transfer, &exit)) }
+}
+
+/// Makes the source the command's operand, reachable only at the addresses that were checked.
+fn reach(command: Command, transfer: Transfer) -> Command {
+    let mut command = command.watched(transfer.progress, transfer.watchdog_limit()).config("ui.interactive", false);
+    let checked = match transfer.source {
+        Source::Local(path) => {
+            return command.operand(
+                url::Url::from_file_path(path)
+                    .map_or_else(|()| path.into(), |url| std::ffi::OsString::from(url.as_str())),
+            );
+        }
+        Source::Remote(checked) => checked,
+    };
+    let addresses: Vec<_> = checked.addresses.iter().map(IpAddr::to_string).collect();
+    command = command.env("X_ADDRESSES", addresses.join(" ")).config("ui.ssh", checked.ssh_command());
+    if let Some((user, password)) = checked.upstream.credentials() {
+        command = command.config("auth.upstream.prefix", "*").config("auth.upstream.schemes", "http https");
+        // Mercurial takes an empty password for a missing one, and would ask.
+        let password = Some(password.expose()).filter(|password| !password.is_empty()).unwrap_or(" ");
+        command = command.config("auth.upstream.username", user.expose()).config("auth.upstream.password", password);
+    }
+    command.config("http.timeout", transfer.stall_limit.as_secs()).operand(checked.upstream.plain_url().as_str())
+}
+
+/// Reads what `repoyard-probe` printed, and tells whether the source has changesets that we lack.
+fn parse_probe(listing: &str) -> (Incoming, bool) {
+    let (mut incoming, mut heads, mut draft_roots) = (Incoming::default(), Vec::new(), Vec::new());
+    let (mut lacks_changesets, mut is_publishing) = (false, false);
+    for line in listing.split('\n') {
+        let mut words = line.splitn(3, ' ');
+        let (kind, second) = (words.next().unwrap_or_default(), words.next().unwrap_or_default());
+        match (kind, ChangesetId::parse(second).filter(|id| id.as_str().contains(|c| c != '0')), words.next()) {
+            ("known" | "missing", Some(id), _) => {
+                lacks_changesets |= kind == "missing";
+                heads.push(format!("id('{id}')"));
+            }
+            ("bookmark", Some(id), Some(name)) if !name.contains(char::is_control) => {
+                drop(incoming.refs.insert(name.to_owned(), id.to_string()))
+            }
+            ("phase", Some(id), _) => draft_roots.push(format!("id('{id}')")),
+            ("phase", None, _) => is_publishing |= second == "publishing",
+            _ => {}
+        }
+    }
+    let drafts = if is_publishing || draft_roots.is_empty() {
+        "none()".to_owned()
+    } else {
+        format!("({})::", draft_roots.join(" + "))
+    };
+    let public = (!heads.is_empty()).then(|| format!("(::({})) - ({drafts})", heads.join(" + ")));
+    (Incoming { is_empty: heads.is_empty(), public, ..incoming }, lacks_changesets)
+}

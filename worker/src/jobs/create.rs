@@ -1,0 +1,22 @@
+//! Clones a new repository from its upstream.
+//!
+//! Every attempt builds in a staging folder of its own, and only the commit that ends the job moves one into place.
+
+use repoyard_shared::Result;
+use repoyard_shared::access::Actor;
+use repoyard_shared::jobs::Outcome;
+use repoyard_shared::jobs::lease::Lease;
+use repoyard_shared::mirror::{self, schedule};
+use repoyard_shared::repos::{self, creation::Draft};
+
+pub async fn run(lease: &Lease) -> Result<()> {
+    let (yard, mut session) = (&lease.yard, lease.yard.session());
+    let repo = repos::by_id(&mut session, &Actor::system(), lease.job.repo_id).await?;
+    let (source, draft) = (mirror::source(yard, &repo, None).await?, Draft::empty(yard, repo.vcs).await?);
+    let incoming = draft.backend.fetch(lease.transfer(&source)).await?;
+    lease.progress.set("storing", None);
+    mirror::apply(yard, &*draft.backend, &incoming, true).await?;
+    draft.finish(None).await?.publish(&mut session, repo.id).await?;
+    schedule::note_success(&mut session, repo.id).await?;
+    lease.succeed(session, Outcome::Created).await
+}

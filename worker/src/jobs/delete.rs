@@ -1,0 +1,15 @@
+//! Deletes a repository, and detaches or deletes its forks.
+//!
+//! All of it is one commit with the job's end, so it happens once or not at all.
+
+use repoyard_shared::Result;
+use repoyard_shared::jobs::Outcome;
+use repoyard_shared::jobs::lease::Lease;
+use repoyard_shared::repos::trash::{self, Forks};
+
+pub async fn run(lease: &Lease, forks: Forks) -> Result<()> {
+    // The rights are checked again, since there may be new forks by now.
+    let (actor, mut session) = (lease.actor().await?, lease.yard.session());
+    let forks = trash::delete(&mut session, &actor, lease.job.repo_id, forks, Some(lease.job.id)).await?;
+    lease.succeed(session, Outcome::Deleted { forks }).await
+}

@@ -1,0 +1,45 @@
+//! Pulls from an upstream or a fork's parent.
+//!
+//! The transfer goes into staging. Storing it moves refs towards the upstream's, so a second run
+//! finds nothing to do or finishes what the first began.
+
+use repoyard_shared::access::Actor;
+use repoyard_shared::jobs::Outcome;
+use repoyard_shared::jobs::lease::Lease;
+use repoyard_shared::mirror::{self, schedule};
+use repoyard_shared::repos::contents::Writer;
+use repoyard_shared::vcs::Source;
+use repoyard_shared::{Error, Result};
+
+use super::PATIENCE;
+
+pub async fn run(lease: &Lease, sealed_uri: Option<&str>) -> Result<()> {
+    let (yard, system) = (&lease.yard, Actor::system());
+    // Opening clears a crashed write, which must not count as history that we have.
+    let (repo, backend) = Writer::open(yard, &system, lease.job.repo_id, PATIENCE).await?.unlock();
+    let source = mirror::source(yard, &repo, sealed_uri).await?;
+    let fetched = backend.fetch(lease.transfer(&source)).await;
+
+    // No lock was held meanwhile, so that a slow upstream holds up no push and no rename.
+    let writer = Writer::open(yard, &system, repo.id, if fetched.is_ok() { 60 * PATIENCE } else { PATIENCE }).await?;
+    let parent_moved = match &source {
+        Source::Local(before) => {
+            !matches!(&mirror::source(yard, &writer.repo, None).await?, Source::Local(now) if now == before)
+        }
+        Source::Remote(_) => false,
+    };
+    if writer.repo.name != repo.name || parent_moved {
+        return Err(Error::Busy("a repository was moved during the pull".to_owned()));
+    }
+    let incoming = fetched?;
+
+    lease.begin_publishing().await?;
+    writer.announce(yard).await?;
+    let pulled = mirror::apply(yard, &*writer.backend, &incoming, sealed_uri.is_none()).await?;
+    let mut session = yard.session();
+    writer.conclude(&mut session).await?;
+    if sealed_uri.is_none() {
+        schedule::note_success(&mut session, repo.id).await?;
+    }
+    lease.succeed(session, Outcome::Pulled(pulled)).await
+}

@@ -1,0 +1,24 @@
+//! Gathers a Git repository's packs and loose objects into one pack.
+//!
+//! The slow part works on a hard-linked copy, so pushes go on. Old files go only after the new pack
+//! is on disk, so every object is readable at every moment.
+
+use repoyard_shared::Result;
+use repoyard_shared::access::Actor;
+use repoyard_shared::jobs::Outcome;
+use repoyard_shared::jobs::lease::Lease;
+use repoyard_shared::repos::contents::Writer;
+use repoyard_shared::repos::creation::Draft;
+
+use super::PATIENCE;
+
+pub async fn run(lease: &Lease) -> Result<()> {
+    let (yard, id) = (&lease.yard, lease.job.repo_id);
+    lease.progress.set("repacking", None);
+    let (copy, _) = Draft::copy_of(yard, id, PATIENCE).await?;
+    let superseded = copy.backend.repack_copy().await?;
+    let writer = Writer::open(yard, &Actor::system(), id, 60 * PATIENCE).await?;
+    lease.begin_publishing().await?;
+    writer.backend.adopt_repacked(&copy.backend.control_folder(), superseded).await?;
+    lease.succeed(yard.session(), Outcome::Maintained).await
+}

@@ -1,0 +1,16 @@
+//! Brings the database in line with the root.
+//!
+//! It only reads the disk, and writes in one commit with the job's end.
+
+use repoyard_shared::Result;
+use repoyard_shared::jobs::Outcome;
+use repoyard_shared::jobs::lease::Lease;
+use repoyard_shared::repos::adoption::Survey;
+
+pub async fn run(lease: &Lease, remove_obsolete: bool, dry_run: bool) -> Result<()> {
+    let (actor, mut session) = (lease.actor().await?, lease.yard.session());
+    actor.require_admin()?;
+    let survey = Survey::take(&lease.yard, &lease.progress).await?;
+    let report = survey.apply(&mut session, actor.id, remove_obsolete, dry_run).await?;
+    lease.succeed(session, Outcome::Rescanned(report)).await
+}

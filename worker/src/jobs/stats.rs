@@ -1,0 +1,30 @@
+//! Counts a repository's commits and measures its files.
+//!
+//! The result replaces the previous one whole.
+
+use repoyard_shared::Result;
+use repoyard_shared::access::Actor;
+use repoyard_shared::jobs::Outcome;
+use repoyard_shared::jobs::lease::Lease;
+use repoyard_shared::repos::{self, stats, stats::Stats};
+use repoyard_shared::vcs::Revision;
+
+pub async fn run(lease: &Lease) -> Result<()> {
+    let (system, mut session) = (Actor::system(), lease.yard.session());
+    let repo = repos::by_id(&mut session, &system, lease.job.repo_id).await?;
+    let backend = repo.open(&lease.yard)?;
+    lease.progress.set("counting", None);
+    let count = async {
+        let landing = Revision::parse(&repo.landing_rev).find(&*backend).await?;
+        match landing.or(backend.tip().await?.map(|tip| tip.id)) {
+            Some(id) => backend.stats(&id).await,
+            None => Ok(Stats::default()),
+        }
+    };
+    let counted = count.await;
+    if repos::by_id(&mut session, &system, repo.id).await?.name != repo.name {
+        return Err(repoyard_shared::Error::Busy("the repository was moved while it was read".to_owned()));
+    }
+    stats::store(&mut session, repo.id, &counted?).await?;
+    lease.succeed(session, Outcome::Maintained).await
+}
