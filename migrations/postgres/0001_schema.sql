@@ -211,6 +211,8 @@ CREATE TABLE jobs (
     merge_key TEXT,
     -- The place in the round robin among users.
     turn BIGINT NOT NULL,
+    -- Set until the earlier jobs on its repository have ended, so that a claim need not look at it.
+    behind BIGINT NOT NULL DEFAULT 0,
     run_after BIGINT NOT NULL,
     attempts BIGINT NOT NULL DEFAULT 0,
     failures BIGINT NOT NULL DEFAULT 0,
@@ -227,7 +229,7 @@ CREATE TABLE jobs (
     started_at BIGINT,
     finished_at BIGINT
 );
-CREATE INDEX jobs_turn ON jobs (turn, id) WHERE state = 'queued';
+CREATE INDEX jobs_turn ON jobs (turn, id) WHERE state = 'queued' AND behind = 0;
 CREATE INDEX jobs_user_turn ON jobs (user_id, turn) WHERE state = 'queued';
 CREATE UNIQUE INDEX jobs_running ON jobs (repo_id) WHERE state = 'running';
 CREATE INDEX jobs_open ON jobs (repo_id, id) WHERE finished_at IS NULL;

@@ -13,21 +13,27 @@ const ENTRY_BYTES: usize = 200;
 
 pub struct Cache<K, V> {
     budget: usize,
-    entries: Mutex<(LruCache<K, (V, usize)>, usize)>,
+    contents: Mutex<Contents<K, V>>,
+}
+
+struct Contents<K, V> {
+    /// Each value with its size.
+    entries: LruCache<K, (V, usize)>,
+    used: usize,
 }
 
 impl<K: Hash + Eq, V: Clone> Cache<K, V> {
     pub fn with_megabytes(megabytes: usize) -> Self {
-        Self { budget: megabytes << 20, entries: Mutex::new((LruCache::unbounded(), 0)) }
+        Self { budget: megabytes << 20, contents: Mutex::new(Contents { entries: LruCache::unbounded(), used: 0 }) }
     }
 
     pub fn get(&self, key: &K) -> Option<V> {
-        self.entries.lock().0.get(key).map(|(value, _)| value.clone())
+        self.contents.lock().entries.get(key).map(|(value, _)| value.clone())
     }
 
     /// Stores `value`, which takes about `bytes`. The newest entry stays even if it alone exceeds the budget.
     pub fn insert(&self, key: K, value: V, bytes: usize) {
-        let (entries, used) = &mut *self.entries.lock();
+        let Contents { entries, used } = &mut *self.contents.lock();
         *used += bytes + ENTRY_BYTES;
         *used -= entries.put(key, (value, bytes + ENTRY_BYTES)).map_or(0, |(_, freed)| freed);
         while *used > self.budget && entries.len() > 1 {

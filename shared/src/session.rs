@@ -69,7 +69,7 @@ impl Session {
         };
         let mut transaction = transaction.into_inner();
         if changed {
-            let update = db::query("UPDATE installation SET generation = $1", &params![rand::random::<i64>()]);
+            let update = db::query("UPDATE installation SET generation = $1", &[Param::Int(Some(rand::random()))]);
             update.execute(&mut *transaction).await?;
         }
         if moves.is_empty() {

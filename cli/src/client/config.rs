@@ -41,7 +41,11 @@ fn candidates(given: Option<&Path>, flavour: Flavour) -> Vec<PathBuf> {
 
 fn read(path: &Path) -> Result<Option<Map<String, Value>>> {
     let bytes = match fs::read(path) {
-        Err(error) if matches!(error.kind(), ErrorKind::NotFound | ErrorKind::IsADirectory) => return Ok(None),
+        Err(error)
+            if matches!(error.kind(), ErrorKind::NotFound | ErrorKind::IsADirectory | ErrorKind::NotADirectory) =>
+        {
+            return Ok(None);
+        }
         bytes => bytes.with_context(|| format!("cannot read {}", path.display()))?,
     };
     let parse = |text: String| match serde_json::from_str(if text.trim().is_empty() { "{}" } else { &text }) {

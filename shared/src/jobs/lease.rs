@@ -8,7 +8,7 @@ use std::time::Duration;
 
 use serde_json::json;
 
-use super::submit::ended_without_result;
+use super::submit::{ended, ended_without_result};
 use super::{Job, JobId, Outcome, Progress, Work};
 use crate::access::Actor;
 use crate::accounts::users;
@@ -29,7 +29,7 @@ const BUSY_DELAY: Duration = Duration::from_millis(500);
 const HELD: &str = "id = $1 AND state = 'running' AND attempts = $2";
 
 /// Queued jobs that may start at `$1`, best first. Jobs that touch one repository start in the order of their ids.
-const STARTABLE: &str = "SELECT j.id FROM jobs j WHERE j.state = 'queued' AND j.run_after <= $1 \
+const STARTABLE: &str = "SELECT j.id FROM jobs j WHERE j.state = 'queued' AND j.behind = 0 AND j.run_after <= $1 \
     AND (SELECT MIN(b.id) FROM jobs b WHERE b.finished_at IS NULL AND b.repo_id = j.repo_id) = j.id \
     AND (SELECT MIN(b.id) FROM jobs b WHERE b.state = 'running' AND b.repo_id = j.repo_id) IS NULL \
     AND COALESCE((SELECT MIN(b.id) FROM jobs b WHERE b.finished_at IS NULL AND b.repo_id = j.source_id), j.id) >= j.id \
@@ -144,7 +144,7 @@ impl Lease {
                 Event { action: "job_succeeded", repo: repo_name.as_deref().map(|name| (*repo_id, name)), details };
             audit::record(&mut session, &actor, event).await?;
         }
-        session.announce_ended(*id).await?;
+        ended(&mut session, &self.job).await?;
         session.commit().await
     }
 

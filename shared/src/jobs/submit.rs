@@ -18,7 +18,8 @@ pub async fn submit(session: &mut Session, actor: &Actor, work: Work, repo: Opti
         return Ok(waiting);
     }
     let insert = "INSERT INTO jobs (method, payload, repo_id, repo_name, source_id, user_id, user_name, state, \
-        merge_key, turn, run_after, created_at) VALUES ($1, $2, $3, $4, $5, $6, $7, 'queued', $8, $9, 0, $10) RETURNING id";
+        merge_key, turn, run_after, created_at, behind) VALUES ($1, $2, $3, $4, $5, $6, $7, 'queued', $8, $9, 0, $10, \
+        COALESCE((SELECT 1 FROM jobs WHERE finished_at IS NULL AND repo_id = $3 ORDER BY id LIMIT 1), 0)) RETURNING id";
     let values = params![
         work.kind(),
         serde_json::to_string(&work)?,
@@ -55,7 +56,7 @@ async fn join_waiting(session: &mut Session, actor: &Actor, work: &Work, repo: R
 
 record! {
     struct Turns {
-        first: i64 = "COALESCE((SELECT MIN(turn) FROM jobs WHERE state = 'queued'), 0)",
+        first: i64 = "COALESCE((SELECT MIN(turn) FROM jobs WHERE state = 'queued' AND behind = 0), 0)",
         own_first: Option<i64> = "(SELECT MIN(turn) FROM jobs WHERE state = 'queued' AND user_id = $1)",
         own_last: Option<i64> = "(SELECT MAX(turn) FROM jobs WHERE state = 'queued' AND user_id = $1 AND id <> $2)",
     }
@@ -121,6 +122,14 @@ pub(super) async fn ended_without_result(session: &mut Session, job: &mut Job) -
     if let Some(groups) = job.work.0.new_groups() {
         creation::abandon(session, job.repo_id, groups).await?;
     }
+    ended(session, job).await
+}
+
+/// Lets the next job on the same repository step up, and tells those who wait.
+pub(super) async fn ended(session: &mut Session, job: &Job) -> Result<()> {
+    let step_up = "UPDATE jobs SET behind = 0 WHERE behind = 1 \
+        AND id = (SELECT MIN(id) FROM jobs WHERE finished_at IS NULL AND repo_id = $1)";
+    session.record(step_up, params![job.repo_id]).await?;
     session.announce_ended(job.id).await
 }
 
@@ -144,7 +153,7 @@ pub async fn retry(session: &mut Session, actor: &Actor, id: JobId, conventions:
                 .await?;
     }
     let requeue = format!(
-        "UPDATE jobs SET state = 'queued', payload = $2, turn = $3, run_after = 0, failures = 0, rescues = 0, publishing = 0, \
+        "UPDATE jobs SET state = 'queued', payload = $2, turn = $3, behind = 0, run_after = 0, failures = 0, rescues = 0, publishing = 0, \
          worker = NULL, phase = NULL, percent = NULL, error = NULL, error_code = NULL, finished_at = NULL WHERE id = $1 RETURNING {}",
         Job::COLUMNS
     );

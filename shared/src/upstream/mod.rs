@@ -6,6 +6,8 @@ use std::fmt;
 use std::net::IpAddr;
 use std::time::Duration;
 
+use base64::Engine;
+use base64::engine::general_purpose::STANDARD;
 use percent_encoding::percent_decode_str;
 use url::{Host, Url};
 
@@ -150,10 +152,31 @@ impl Upstream {
     }
 
     /// The decoded user name and password for HTTP.
-    pub(crate) fn credentials(&self) -> Option<(Secret, Secret)> {
+    fn credentials(&self) -> Option<(Secret, Secret)> {
         let decode = |text: &str| Secret::new(percent_decode_str(text).decode_utf8_lossy());
         let user = self.user.as_deref().filter(|_| self.url.scheme().starts_with("http"))?;
         Some((decode(user), decode(self.password.as_ref().map_or("", Secret::expose))))
+    }
+
+    /// What follows `Authorization: Basic`.
+    pub(crate) fn basic_token(&self) -> Option<Secret> {
+        let (user, password) = self.credentials()?;
+        Some(Secret::new(STANDARD.encode(format!("{}:{}", user.expose(), password.expose()))))
+    }
+
+    /// Removes the secret from a program's errors.
+    ///
+    /// An upstream may echo what it was sent, in any encoding, so only the program's own lines are kept.
+    pub(crate) fn scrub(&self, text: &str) -> String {
+        let Some(((user, password), token)) = self.credentials().zip(self.basic_token()) else {
+            return text.to_owned();
+        };
+        let secret = if ["", "x-oauth-basic"].contains(&password.expose()) { user } else { password };
+        let secrets = [token, secret].into_iter().filter(|secret| !secret.expose().is_empty());
+        let is_own = |line: &&str| ["fatal: ", "error: ", "abort: "].iter().any(|lead| line.starts_with(lead));
+        secrets.fold(text.split_inclusive('\n').filter(is_own).collect(), |text: String, secret| {
+            text.replace(secret.expose(), MASK)
+        })
     }
 
     /// Whether it connects with the server's own SSH identity.

@@ -202,7 +202,7 @@ impl Command {
     /// The output as it comes. Dropping the stream ends the program.
     pub async fn stream(self) -> Result<ByteStream> {
         let storage = self.tools.0.storage.clone();
-        Ok(self.deadline(LONG_DEADLINE).start().await?.into_stream(move |exit| failure::local(&storage, exit)))
+        Ok(self.deadline(LONG_DEADLINE).start().await?.into_stream(storage))
     }
 }
 

@@ -3,9 +3,6 @@
 use std::io;
 use std::time::Duration;
 
-use base64::Engine;
-use base64::engine::general_purpose::STANDARD;
-
 use super::process::Exit;
 use super::{Source, Transfer};
 use crate::Error;
@@ -84,24 +81,11 @@ pub(super) fn stalled(limit: Duration) -> Error {
 
 /// The error of a program that talked to the source of a transfer.
 pub(super) fn of_transfer(transfer: Transfer, exit: &Exit) -> Error {
-    let mut errors = exit.errors.clone();
-    match transfer.source {
+    let errors = match transfer.source {
         // The reader of this message may have no right to know the parent's name.
-        Source::Local(path) => errors = errors.replace(&*path.to_string_lossy(), "the parent"),
-        // An upstream may echo what it was sent.
-        Source::Remote(checked) => {
-            if let Some((user, password)) = checked.upstream.credentials() {
-                let (user, password) = (user.expose(), password.expose());
-                let secret = if ["", "x-oauth-basic"].contains(&password) { user } else { password };
-                for secret in [&STANDARD.encode(format!("{user}:{password}")), secret]
-                    .into_iter()
-                    .filter(|secret| !secret.is_empty())
-                {
-                    errors = errors.replace(secret, "***");
-                }
-            }
-        }
-    }
+        Source::Local(path) => exit.errors.replace(&*path.to_string_lossy(), "the parent"),
+        Source::Remote(checked) => checked.upstream.scrub(&exit.errors),
+    };
     full_disk(exit).unwrap_or_else(|| classify(&exit.errors, &last_words(&errors), transfer.stall_limit))
 }
 

@@ -21,6 +21,7 @@ use tokio_util::task::AbortOnDropHandle;
 
 use super::{Input, failure};
 use crate::jobs::Progress;
+use crate::storage::Storage;
 use crate::{Error, IoContext, Result, blocking};
 
 const CHUNK_BYTES: usize = 64 << 10;
@@ -189,17 +190,17 @@ impl Process {
         }
     }
 
-    pub fn into_stream(self, describe: impl Fn(&Exit) -> Error + Send + Sync + 'static) -> ByteStream {
-        let next = |(mut process, describe): (Self, Box<dyn Fn(&Exit) -> Error + Send + Sync>)| async move {
+    pub fn into_stream(self, storage: Storage) -> ByteStream {
+        let next = |(mut process, storage): (Self, Storage)| async move {
             match process.read().await? {
-                Some(chunk) => Ok(Some((chunk, (process, describe)))),
+                Some(chunk) => Ok(Some((chunk, (process, storage)))),
                 None => process
                     .finish()
                     .await
-                    .and_then(|exit| if exit.is_success { Ok(None) } else { Err(describe(&exit)) }),
+                    .and_then(|exit| if exit.is_success { Ok(None) } else { Err(failure::local(&storage, &exit)) }),
             }
         };
-        stream::try_unfold((self, Box::new(describe) as _), next).boxed()
+        stream::try_unfold((self, storage), next).boxed()
     }
 }
 

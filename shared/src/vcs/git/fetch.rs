@@ -5,9 +5,6 @@ use std::fs;
 use std::net::IpAddr;
 use std::os::unix::ffi::OsStrExt;
 
-use base64::Engine;
-use base64::engine::general_purpose::STANDARD;
-
 use super::{Git, layout, refs};
 use crate::upstream::Checked;
 use crate::vcs::command::Command;
@@ -112,9 +109,8 @@ fn reach_remote(command: Command, checked: &Checked, transfer: Transfer) -> (Com
                 command = command
                     .config("http.curloptResolve", format!("{}:{}:{addresses}", upstream.host(), upstream.port()));
             }
-            if let Some((user, password)) = upstream.credentials() {
-                let token = STANDARD.encode(format!("{}:{}", user.expose(), password.expose()));
-                command = command.config("http.extraHeader", format!("Authorization: Basic {token}"));
+            if let Some(token) = upstream.basic_token() {
+                command = command.config("http.extraHeader", format!("Authorization: Basic {}", token.expose()));
             }
         }
     }

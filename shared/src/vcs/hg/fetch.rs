@@ -51,11 +51,8 @@ fn reach(command: Command, transfer: Transfer) -> Command {
     };
     let addresses: Vec<_> = checked.addresses.iter().map(IpAddr::to_string).collect();
     command = command.env("X_ADDRESSES", addresses.join(" ")).config("ui.ssh", checked.ssh_command());
-    if let Some((user, password)) = checked.upstream.credentials() {
-        command = command.config("auth.upstream.prefix", "*").config("auth.upstream.schemes", "http https");
-        // Mercurial takes an empty password for a missing one, and would ask.
-        let password = Some(password.expose()).filter(|password| !password.is_empty()).unwrap_or(" ");
-        command = command.config("auth.upstream.username", user.expose()).config("auth.upstream.password", password);
+    if let Some(token) = checked.upstream.basic_token() {
+        command = command.env("X_AUTHORIZATION", format!("Basic {}", token.expose()));
     }
     command.config("http.timeout", transfer.stall_limit.as_secs()).operand(checked.upstream.plain_url().as_str())
 }

@@ -4,6 +4,7 @@ import contextlib
 import errno
 import fcntl
 import gc
+import http.client
 import importlib
 import json
 import os
@@ -12,6 +13,7 @@ import socket
 import sys
 import traceback
 import urllib.request
+import zipfile
 from typing import Any, NoReturn
 
 sys.path.append(os.path.dirname(sys.argv[2]))
@@ -54,7 +56,34 @@ def confine_network() -> None:
         return [found for address in addresses for found in resolve(address, *rest, **named)]
 
     socket.getaddrinfo = checked_addresses  # type: ignore[assignment]
-    urllib.request.HTTPRedirectHandler.redirect_request = lambda *_: None  # type: ignore[method-assign,assignment]
+    urllib.request.HTTPRedirectHandler.redirect_request = lambda *_: None  # type: ignore[method-assign]
+
+
+def send_credentials(authorization: str) -> None:
+    """Mercurial's own way fails on a password that is empty or not ASCII."""
+    end_headers = http.client.HTTPConnection.endheaders
+
+    def with_credentials(connection: http.client.HTTPConnection, *rest: Any, **named: Any) -> None:
+        connection.putheader("Authorization", authorization)
+        end_headers(connection, *rest, **named)
+
+    http.client.HTTPConnection.endheaders = with_credentials  # type: ignore[method-assign,assignment]
+
+
+def allow_any_zip_name() -> None:
+    """Python's zipfile refuses a name that is not UTF-8. It is read as Latin-1, as everywhere else in Repoyard."""
+    initialize = zipfile.ZipInfo.__init__
+
+    def readable(part: bytes) -> str:
+        try:
+            return part.decode()
+        except UnicodeDecodeError:
+            return part.decode("latin-1")
+
+    def renamed(entry: zipfile.ZipInfo, name: str = "", *rest: Any, **named: Any) -> None:
+        initialize(entry, "/".join(map(readable, os.fsencode(name).split(b"/"))), *rest, **named)
+
+    zipfile.ZipInfo.__init__ = renamed  # type: ignore[method-assign,assignment]
 
 
 def forbid_new_repositories() -> None:
@@ -80,7 +109,8 @@ def execute(request: dict[str, Any]) -> int:
         return 1
     os.environb.update({raw(name): raw(value) for name, value in request["environment"]})
     confine_network()
-    forbid_new_repositories()
+    if authorization := os.environ.pop("X_AUTHORIZATION", None):
+        send_credentials(authorization)
     ui = uimod.ui.load()
     for name, value in request["config"]:
         section, key = raw(name).split(b".", 1)
@@ -118,13 +148,21 @@ def become_command(descriptors: list[int]) -> NoReturn:
         os._exit(0)
 
 
+def reap(*_: object) -> None:
+    with contextlib.suppress(ChildProcessError):
+        while os.waitpid(-1, os.WNOHANG)[0]:
+            pass
+
+
 def serve() -> None:
     for module in PRELOADED.split():
         with contextlib.suppress(ImportError):
             importlib.import_module(module)
+    allow_any_zip_name()
+    forbid_new_repositories()
     # Otherwise each child's collector would touch, and so copy, every page.
     gc.freeze()
-    signal.signal(signal.SIGCHLD, signal.SIG_IGN)
+    signal.signal(signal.SIGCHLD, reap)
     with socket.socket(fileno=os.dup(0)) as server, contextlib.suppress(TimeoutError):
         server.settimeout(IDLE_SECONDS)
         while descriptors := socket.recv_fds(server, 1, 5)[1]:
