@@ -1,0 +1,35 @@
+"""Runs the benchmark from the command line: scripts/bench --help."""
+
+import argparse
+import os
+import re
+import tempfile
+from pathlib import Path
+
+from bench import beside, embedded, scaled
+from support.api import Api
+
+PARTS = ["beside", "embedded", "scaled"]
+
+
+def main() -> None:
+    parser = argparse.ArgumentParser(prog="scripts/bench", description="Measures a release build, and prints Markdown.")
+    parser.add_argument(
+        "--kallithea", nargs=3, metavar=("URL", "KEY", "ROOT"), help="an empty Kallithea on this machine"
+    )
+    parser.add_argument("--only", choices=PARTS, action="append", help="run just this part")
+    options = parser.parse_args()
+    parts = options.only or PARTS
+    model = re.search(r"model name\s*: (.*)", Path("/proc/cpuinfo").read_text())
+    print(f"{len(os.sched_getaffinity(0))} cores of {model[1] if model else 'an unknown processor'}")
+    with tempfile.TemporaryDirectory() as scratch:
+        if "beside" in parts and options.kallithea:
+            url, key, root = options.kallithea
+            beside.run(Path(scratch) / "beside", Api(url.rstrip("/"), key), Path(root))
+        if "embedded" in parts:
+            embedded.run(Path(scratch) / "embedded")
+        if "scaled" in parts:
+            scaled.run(Path(scratch) / "scaled")
+
+
+main()

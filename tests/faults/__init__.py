@@ -1,0 +1,1 @@
+"""A seeded run of jobs under faults. docs/guarantees.md describes it."""

@@ -1,0 +1,125 @@
+"""Drives the cluster, then checks what must hold whatever failed."""
+
+import contextlib
+import random
+import time
+from collections import Counter
+from concurrent.futures import ThreadPoolExecutor
+from dataclasses import dataclass
+from pathlib import Path
+
+from faults.cluster import Cluster
+from faults.workload import RACES, Workload
+from support.api import Json
+from support.services import sql, until
+from support.upstream import Upstream
+from support.vcs import verify
+
+
+@dataclass
+class Size:
+    """The run goes on until it has had both."""
+
+    jobs: int
+    faults: int
+
+
+SHORT, LONG = Size(jobs=100, faults=12), Size(jobs=2000, faults=100)
+
+# The database itself notes every write to a job that has ended, whatever the programs believe they did.
+WITNESS = """
+    CREATE TABLE late_writes (job BIGINT, was TEXT, became TEXT);
+    CREATE FUNCTION witness() RETURNS trigger LANGUAGE plpgsql AS
+        $$ BEGIN INSERT INTO late_writes VALUES (OLD.id, OLD.state, NEW.state); RETURN NEW; END $$;
+    CREATE TRIGGER witness AFTER UPDATE ON jobs FOR EACH ROW
+        WHEN (OLD.finished_at IS NOT NULL) EXECUTE FUNCTION witness();
+"""
+
+
+def fault_run(folder: Path, binaries: Path, size: Size, seed: int) -> dict[str, Json]:
+    """Returns the run's figures. The seed fixes the choices, though not the timing between processes."""
+    chance, started = random.Random(seed), time.monotonic()
+    with contextlib.ExitStack() as cleanup:
+        cluster = Cluster(folder / "yard", binaries, cleanup)
+        sql(cluster.database, WITNESS)
+        upstreams = [
+            cleanup.enter_context(contextlib.closing(Upstream.new(vcs, folder / vcs))) for vcs in ("git", "hg")
+        ]
+        for upstream in upstreams:
+            upstream.delay = 0.05
+        workload, faults = Workload(cluster, upstreams, folder), Counter[str]()
+
+        with ThreadPoolExecutor() as pool:
+            tasks = [workload.make_calls, workload.make_calls, workload.commit_and_push]
+            running = [pool.submit(task, random.Random(chance.random())) for task in tasks]
+            try:
+                while faults.total() < size.faults or len(workload.accepted) < size.jobs:
+                    for fault in chance.sample(cluster.faults, len(cluster.faults)):
+                        time.sleep(chance.uniform(0.3, 1.5))
+                        fault(chance)
+                        faults[fault.__name__] += 1
+                    assert faults.total() < 5 * size.faults, "the jobs do not get on"
+                    if any(task.done() for task in running):
+                        break
+            finally:
+                workload.stop.set()
+            for task in running:
+                task.result()
+
+        figures = check_jobs(cluster, workload) | check_repositories(cluster, workload)
+        return {"seed": seed, "seconds": round(time.monotonic() - started), "faults": dict(faults), **figures}
+
+
+def check_jobs(cluster: Cluster, workload: Workload) -> dict[str, Json]:
+    def rows(query: str) -> list[list[str]]:
+        return sql(cluster.database, query)
+
+    until(lambda: not rows("SELECT id FROM jobs WHERE finished_at IS NULL"), "every job has ended", seconds=90)
+    assert not (late := rows("SELECT * FROM late_writes")), f"jobs were written to after they had ended: {late[:5]}"
+    twice = rows(
+        "SELECT details::json->>'job_id' FROM audit_log WHERE action = 'job_succeeded' GROUP BY 1 HAVING COUNT(*) > 1"
+    )
+    assert not twice, f"jobs took effect twice: {twice}"
+    assert {job for (job,) in rows("SELECT id FROM jobs WHERE user_id > 0")} == workload.accepted, (
+        "jobs were lost or made twice"
+    )
+    failures = rows("SELECT error_code, method, error FROM jobs WHERE state = 'failed'")
+    # A pull is forbidden once its fork's parent has been deleted.
+    assert not (odd := [row for row in failures if row[0] not in {*RACES, "forbidden"}]), (
+        f"faults failed jobs: {odd[:5]}"
+    )
+
+    def counts(column: str) -> dict[str, int]:
+        return {name: int(count) for name, count in rows(f"SELECT {column}, COUNT(*) FROM jobs GROUP BY 1 ORDER BY 1")}
+
+    rescued = int(rows("SELECT COUNT(*) FROM jobs WHERE rescues > 0")[0][0])
+    return {"accepted": len(workload.accepted), "kinds": counts("method"), "ends": counts("state"), "rescued": rescued}
+
+
+def check_repositories(cluster: Cluster, workload: Workload) -> dict[str, Json]:
+    admin, root = cluster.apis[0].admin, cluster.yard.root
+    until(
+        lambda: not sql(cluster.database, "SELECT id FROM repos WHERE tip_doubted_at IS NOT NULL AND state = 'ready'"),
+        "pushes are settled",
+    )
+    cluster.yard.wait_until_clean()
+    scan = admin("rescan_repos", dry_run=True, wait=True)
+    assert scan["added"] == scan["missing"] == scan["skipped"] == [], f"database and disk disagree: {scan}"
+    trash = {str(repo["repo_id"]): repo["repo_type"] for repo in admin("get_deleted_repos")}
+    assert set(trash) == {path.name for path in (root / ".repoyard/trash").iterdir()}, "the trash and its list disagree"
+    for name, vcs in trash.items():
+        verify(vcs, root / ".repoyard/trash" / name)
+
+    repos, heads = admin("get_repos"), {upstream.url: upstream.work.head() for upstream in workload.upstreams}
+    for repo in repos:
+        name = repo["repo_name"]
+        assert repo["state"] == "ready", repo
+        verify(repo["repo_type"], root / name)
+        assert repo["last_changeset"] == admin("get_changesets", repoid=name, reverse=True, max_revisions=1)[0], name
+        if repo["clone_uri"]:
+            admin("pull", repoid=name, wait=True)
+            assert admin.tip(name) == heads[repo["clone_uri"]], name
+    for name, head in workload.acknowledged.items():
+        assert admin("get_changeset", repoid=name, raw_id=head)
+    assert not any("panicked" in process.log for process in cluster.yard.processes)
+    return {"repositories_verified": len(repos) + len(trash)}

@@ -1,0 +1,125 @@
+"""Throwaway PostgreSQL and Redis servers."""
+
+import itertools
+import os
+import shutil
+import signal
+import socket
+import subprocess
+import tempfile
+import time
+from collections.abc import Callable
+from pathlib import Path
+from typing import Any, TypeVar
+
+T = TypeVar("T")
+
+
+def free_port() -> int:
+    with socket.create_server(("127.0.0.1", 0)) as probe:
+        return int(probe.getsockname()[1])
+
+
+def until(condition: Callable[[], T | None], what: str, seconds: float = 60) -> T:
+    """Waits for a true value. The limit only ends a wait that would never end; it does not measure speed."""
+    deadline = time.monotonic() + seconds
+    while not (value := condition()):
+        if time.monotonic() > deadline:
+            raise AssertionError(f"gave up waiting until {what}")
+        time.sleep(0.03)
+    return value
+
+
+def program(name: str) -> str:
+    """A missing program fails the run."""
+    folders = [os.environ["PATH"], "/usr/sbin"]
+    servers = sorted(Path("/usr/lib/postgresql").glob("*/bin"), key=lambda path: float(path.parent.name))
+    found = shutil.which(name, path=os.pathsep.join([*map(str, reversed(servers)), *folders]))
+    assert found, f"{name} is not installed; scripts/test installs it"
+    return found
+
+
+def is_listening(port: int) -> bool:
+    with socket.socket() as probe:
+        return probe.connect_ex(("127.0.0.1", port)) == 0
+
+
+def unprivileged() -> dict[str, Any]:
+    """Arguments for Popen that give up root, if this is root."""
+    return {"user": 65534, "group": 65534, "extra_groups": []} if os.geteuid() == 0 else {}
+
+
+def unprivileged_folder() -> Path:
+    folder = Path(tempfile.mkdtemp(prefix="repoyard-test-"))
+    if os.geteuid() == 0:
+        os.chown(folder, 65534, 65534)
+    return folder
+
+
+class Postgres:
+    def __init__(self, durable: bool = False) -> None:
+        self.port, self.folder, self.durable = free_port(), unprivileged_folder(), durable
+        self._names = (f"yard{number}" for number in itertools.count())
+        create = [program("initdb"), "-D", "data", "-U", "yard", "-A", "trust", "-E", "UTF8", "--locale=C.UTF-8", "-N"]
+        subprocess.run(create, cwd=self.folder, check=True, stdout=subprocess.DEVNULL, **unprivileged())
+        self.start()
+
+    def start(self) -> None:
+        options = f"listen_addresses=127.0.0.1 port={self.port} unix_socket_directories= fsync={self.durable}"
+        command = [program("postgres"), "-D", "data", *(f"--{option}" for option in options.split())]
+        with open(self.folder / "log", "ab") as log:
+            self._process = subprocess.Popen(command, cwd=self.folder, stderr=log, **unprivileged())
+        ready = [program("pg_isready"), "-q", "-h", "127.0.0.1", "-p", str(self.port)]
+        until(lambda: subprocess.run(ready).returncode == 0, "PostgreSQL answers")
+
+    def stop(self, crash: bool = False) -> None:
+        self._process.send_signal(signal.SIGQUIT if crash else signal.SIGINT)
+        self._process.wait()
+
+    def close(self) -> None:
+        self.stop(crash=True)
+        shutil.rmtree(self.folder)
+
+    def new_database(self) -> str:
+        name, server = next(self._names), f"postgres://yard@127.0.0.1:{self.port}"
+        sql(f"{server}/postgres", f"CREATE DATABASE {name}")
+        return f"{server}/{name}"
+
+
+def sql(url: str, statements: str) -> list[list[str]]:
+    command = [program("psql"), "-XAtq", "-F", "\t", "-v", "ON_ERROR_STOP=1", url]
+    output = subprocess.run(command, input=statements, check=True, stdout=subprocess.PIPE, text=True).stdout
+    return [line.split("\t") for line in output.splitlines()]
+
+
+class Redis:
+    def __init__(self) -> None:
+        self.port = free_port()
+        self.url = f"redis://127.0.0.1:{self.port}"
+        self.start()
+
+    def start(self) -> None:
+        command = [program("redis-server"), "--port", str(self.port), "--bind", "127.0.0.1", "--save", ""]
+        self._process = subprocess.Popen(command, stdout=subprocess.DEVNULL)
+        until(lambda: is_listening(self.port), "Redis answers")
+
+    def stop(self) -> None:
+        self._process.kill()
+        self._process.wait()
+
+    def command(self, *words: str) -> str:
+        client = [program("redis-cli"), "-h", "127.0.0.1", "-p", str(self.port), *words]
+        return subprocess.run(client, check=True, capture_output=True, text=True, errors="replace").stdout.strip()
+
+    def everything(self) -> str:
+        """Every key and value, as text."""
+        script = """
+            local read = {string = {'GET'}, hash = {'HGETALL'}, set = {'SMEMBERS'}, list = {'LRANGE', 0, -1},
+                zset = {'ZRANGE', 0, -1}}
+            local found = {}
+            for _, key in ipairs(redis.call('KEYS', '*')) do
+                local how = read[redis.call('TYPE', key).ok]
+                table.insert(found, {key, redis.call(how[1], key, unpack(how, 2))})
+            end
+            return found"""
+        return self.command("EVAL", script, "0")

@@ -1,0 +1,162 @@
+"""Every method, called as each role. A method that is missing from the table fails the run."""
+
+import pytest
+
+from support.api import Api, request
+
+ROLES = ["anonymous", "outsider", "reader", "writer", "repo_admin", "site_admin"]
+REPO, GROUP, TEAM = {"repoid": "g/r"}, {"repogroupid": "g"}, {"usergroupid": "team"}
+OTHER = {"userid": "other"}
+
+# Each method's lowest role that may call it, and its arguments. `{role}` keeps the roles' calls apart.
+RULES = {
+    "get_repo": ("reader", REPO),
+    "get_repos": ("outsider", {}),
+    "create_repo": ("outsider", {"repo_name": "new-{role}", "repo_type": "git"}),
+    "update_repo": ("repo_admin", {**REPO, "description": "{role}"}),
+    "fork_repo": ("reader", {**REPO, "fork_name": "fork-{role}", "wait": True}),
+    "invalidate_cache": ("writer", REPO),
+    "follow_repo": ("reader", REPO),
+    "unfollow_repo": ("reader", REPO),
+    "delete_repo": ("repo_admin", {"repoid": "g/doomed-{role}"}),
+    "get_deleted_repos": ("outsider", {}),
+    "restore_repo": ("repo_admin", {"repoid": "g/doomed-{role}"}),
+    "pull": ("site_admin", {**REPO, "wait": True}),
+    "rescan_repos": ("site_admin", {"wait": True}),
+    "get_kept_tips": ("repo_admin", REPO),
+    "restore_kept_tip": ("repo_admin", {**REPO, "raw_id": "{kept}", "name": "{role}"}),
+    "get_repo_nodes": ("site_admin", {**REPO, "revision": "tip", "root_path": "/"}),
+    "get_repo_refs": ("reader", REPO),
+    "get_changesets": ("reader", REPO),
+    "get_changeset": ("reader", {**REPO, "raw_id": "tip"}),
+    "get_repo_stats": ("reader", REPO),
+    "lock": ("writer", {**REPO, "locked": False}),
+    "get_locks": ("site_admin", OTHER),
+    "get_job": ("site_admin", {"jobid": "{job}"}),
+    "get_jobs": ("reader", REPO),
+    "retry_job": ("site_admin", {"jobid": "{job}"}),
+    "cancel_job": ("site_admin", {"jobid": "{job}"}),
+    "get_workers": ("site_admin", {}),
+    "get_repo_group": ("site_admin", GROUP),
+    "get_repo_groups": ("site_admin", {}),
+    "create_repo_group": ("site_admin", {"group_name": "h"}),
+    "update_repo_group": ("site_admin", {**GROUP, "description": "new"}),
+    "delete_repo_group": ("site_admin", {"repogroupid": "h"}),
+    "grant_user_permission": ("site_admin", {**REPO, **OTHER, "perm": "repository.read"}),
+    "revoke_user_permission": ("site_admin", {**REPO, **OTHER}),
+    "grant_user_group_permission": ("site_admin", {**REPO, **TEAM, "perm": "repository.read"}),
+    "revoke_user_group_permission": ("site_admin", {**REPO, **TEAM}),
+    "grant_user_permission_to_repo_group": ("repo_admin", {**GROUP, **OTHER, "perm": "group.read"}),
+    "revoke_user_permission_from_repo_group": ("repo_admin", {**GROUP, **OTHER}),
+    "grant_user_group_permission_to_repo_group": ("repo_admin", {**GROUP, **TEAM, "perm": "group.read"}),
+    "revoke_user_group_permission_from_repo_group": ("repo_admin", {**GROUP, **TEAM}),
+    "set_global_permissions": ("site_admin", {**OTHER, "fork_repo": False}),
+    "get_user": ("site_admin", OTHER),
+    "get_users": ("site_admin", {}),
+    "create_user": ("site_admin", {"username": "new", "email": "new@example.com"}),
+    "update_user": ("site_admin", {"userid": "{role}", "admin": True}),
+    "delete_user": ("site_admin", {"userid": "new"}),
+    "get_api_keys": ("site_admin", OTHER),
+    "create_api_key": ("site_admin", OTHER),
+    "revoke_api_key": ("site_admin", {**OTHER, "key_id": "{key}"}),
+    "reset_api_key": ("site_admin", OTHER),
+    "change_password": ("outsider", {"new_password": "a password"}),
+    "add_user_email": ("site_admin", {**OTHER, "email": "second@example.com"}),
+    "remove_user_email": ("site_admin", {**OTHER, "email": "second@example.com"}),
+    "get_ip": ("site_admin", {}),
+    "add_user_ip": ("site_admin", {**OTHER, "ip_addr": "10.0.0.0/8"}),
+    "remove_user_ip": ("site_admin", {**OTHER, "ip_addr": "10.0.0.0/8"}),
+    "get_user_group": ("site_admin", TEAM),
+    "get_user_groups": ("site_admin", {}),
+    "create_user_group": ("site_admin", {"group_name": "crew"}),
+    "update_user_group": ("site_admin", {**TEAM, "description": "new"}),
+    "delete_user_group": ("site_admin", {"usergroupid": "crew"}),
+    "add_user_to_user_group": ("site_admin", {**TEAM, **OTHER}),
+    "remove_user_from_user_group": ("site_admin", {**TEAM, **OTHER}),
+    "get_server_info": ("site_admin", {}),
+    "get_audit_log": ("site_admin", {}),
+}
+# Where the other dialects differ.
+OPENED_BY_KALLITHEA = {
+    "get_repo_nodes": "reader",
+    "grant_user_group_permission": "repo_admin",
+    "revoke_user_group_permission": "repo_admin",
+    "get_user_group": "outsider",
+    "get_user_groups": "outsider",
+}
+OPEN_IN_RHODECODE = {"create_repo", "get_jobs", "change_password"}
+
+
+def lowest_role(method, dialect):
+    if dialect == "rhodecode-1.4" and method not in OPEN_IN_RHODECODE:
+        return "site_admin"
+    return OPENED_BY_KALLITHEA.get(method, RULES[method][0]) if dialect.startswith("kallithea") else RULES[method][0]
+
+
+def populate(admin, upstream, stalled):
+    callers = {role: admin.add_user(role, admin=role == "site_admin") for role in ROLES[1:]}
+    admin.add_user("other")
+    admin("create_user_group", group_name="team")
+    admin("create_repo_group", group_name="g")
+    upstream.work("branch", "doomed")
+    mirror = {"repo_type": "git", "private": True, "enable_statistics": True, "wait": True}
+    admin("create_repo", repo_name="g/r", clone_uri=upstream.url, **mirror)
+    upstream.work("branch", "-D", "doomed")
+    admin("pull", repoid="g/r", wait=True)
+    for role in ROLES:
+        admin("create_repo", repo_name=f"g/doomed-{role}", **mirror)
+    for role, level in [("reader", "read"), ("writer", "write"), ("repo_admin", "admin")]:
+        grant = {"userid": role, "perm": f"group.{level}", "apply_to_children": "all"}
+        admin("grant_user_permission_to_repo_group", **GROUP, **grant)
+
+    stalled.stall()
+    job = admin("create_repo", repo_name="slow", repo_type="git", clone_uri=stalled.url, wait=False)["job_id"]
+    admin("cancel_job", jobid=job)
+    values = {"job": job, "kept": upstream.work.head(), "key": admin("create_api_key", **OTHER)["key_id"]}
+    return {"anonymous": Api(admin.url, ""), **callers}, values
+
+
+@pytest.mark.parametrize("dialect", ["standard", "kallithea-0.7", "rhodecode-1.4"])
+def test_each_method_admits_exactly_its_roles(either_yard, new_upstream, dialect):
+    admin = either_yard.start(dialect=dialect).admin
+    registered = request(f"{admin.url}/_admin/api/openrpc.json").json()["methods"]
+    assert {method["name"] for method in registered} == set(RULES)
+    callers, values = populate(admin, new_upstream("git"), new_upstream("git"))
+
+    for method, (_, template) in RULES.items():
+        for role in ROLES:
+            args = {k: v.format(role=role, **values) if isinstance(v, str) else v for k, v in template.items()}
+            last_change = admin("get_audit_log", limit=1)
+            reply = callers[role].reply(method, **args)
+            if ROLES.index(role) >= ROLES.index(lowest_role(method, dialect)):
+                assert reply["error"] is None and reply["result"] is not None, (method, role, reply)
+            else:
+                assert reply["result"] is None, (method, role, reply)
+                assert reply.get("error_code", "not_found") in ("invalid_api_key", "forbidden", "not_found"), reply
+                assert admin("get_audit_log", limit=1) == last_change, (method, role)
+
+
+@pytest.mark.parametrize("dialect", ["standard", "kallithea-0.7", "rhodecode-1.4"])
+def test_hidden_and_missing_repositories_answer_alike(yard, dialect):
+    admin = yard.start(dialect=dialect).admin
+    outsider, methods = admin.add_user("outsider"), {m: a for m, (_, a) in RULES.items() if "repoid" in a}
+
+    def replies():
+        return {method: outsider.reply(method, **{**args, "repoid": "secret"}) for method, args in methods.items()}
+
+    missing = replies()
+    admin("create_repo", repo_name="secret", repo_type="git", private=True)
+    assert replies() == missing
+    assert "secret" not in outsider.get("").text
+
+
+def test_hidden_things_show_nowhere(api):
+    owner, reader = api.add_user("owner"), api.add_user("reader")
+    owner("create_repo", repo_name="secret", repo_type="git", private=True)
+    job = owner.finish("fork_repo", repoid="secret", fork_name="open")
+    assert api("get_repo", repoid="open")["fork_of"] == "secret"
+
+    seen = [reader("get_repo", repoid="open"), reader("get_repos"), reader("get_user"), reader("get_jobs")]
+    assert "secret" not in str(seen) and owner.key not in str(seen)
+    assert reader.error("get_job", jobid=job["job_id"]) == f"not_found: job `{job['job_id']}` does not exist"
+    assert reader("get_user")["api_key"] == reader.key == api("get_user", userid="reader")["api_key"]
