@@ -13,7 +13,7 @@ def stored_copy(work: Work, path: Path) -> Path:
     run(
         work.vcs,
         "clone",
-        *(["--bare", "--no-local", "--template="] if work.vcs == "git" else ["-U", "--pull"]),
+        *(["--bare", "--no-local"] if work.vcs == "git" else ["-U", "--pull"]),
         work.path,
         path,
     )

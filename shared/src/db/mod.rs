@@ -5,6 +5,7 @@ mod value;
 mod conditions;
 pub mod copy;
 mod listing;
+mod sqlite;
 
 use std::path::Path;
 use std::sync::Arc;
@@ -24,6 +25,8 @@ use crate::settings::Settings;
 use crate::storage::files;
 use crate::{Error, IoContext, Result, blocking};
 
+/// Longer ones are bulk inserts and lists of ids, which are not seen twice.
+const LONGEST_KEPT_STATEMENT: usize = 4000;
 /// `synchronous = FULL`: a commit that was answered survives a power cut.
 const SQLITE_SETUP: &str = "PRAGMA busy_timeout = 30000; PRAGMA synchronous = FULL";
 /// The timeout frees the write lock from a process that froze inside a transaction.
@@ -103,6 +106,7 @@ impl Db {
     }
 
     async fn connect(url: &str, engine: Engine, connections: u32, setup: &'static str) -> Result<Self> {
+        sqlite::configure();
         sqlx::any::install_default_drivers();
         let options = AnyPoolOptions::new()
             .max_connections(connections)
@@ -149,7 +153,8 @@ impl Db {
 
 /// SQL text is made of constants and integers only; all else is bound.
 pub(crate) fn query(sql: &str, params: &[Param]) -> Query<'static, Any, AnyArguments> {
-    params.iter().fold(sqlx::query(AssertSqlSafe(sql.to_owned())), |query, param| match param {
+    let query = sqlx::query(AssertSqlSafe(sql.to_owned())).persistent(sql.len() <= LONGEST_KEPT_STATEMENT);
+    params.iter().fold(query, |query, param| match param {
         Param::Int(number) => query.bind(*number),
         Param::Text(text) => query.bind(text.clone()),
     })

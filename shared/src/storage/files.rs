@@ -1,12 +1,16 @@
 //! Small durable file operations. All of them block.
 
+use std::ffi::OsStr;
 use std::fs::{self, File};
 use std::io::{self, ErrorKind, Write};
 use std::os::unix::fs::{DirBuilderExt, MetadataExt, OpenOptionsExt};
 use std::path::Path;
+use std::sync::atomic::{AtomicUsize, Ordering};
+use std::thread;
 
 use nix::errno::Errno;
-use nix::fcntl::{AT_FDCWD, RenameFlags, renameat2};
+use nix::fcntl::{AT_FDCWD, AtFlags, RenameFlags, renameat2};
+use nix::unistd::linkat;
 
 pub fn sync(path: &Path) -> io::Result<()> {
     File::open(path)?.sync_all()
@@ -18,16 +22,60 @@ pub fn sync_parent(path: &Path) -> io::Result<()> {
 
 /// Flushes a new tree. Hard-linked files are skipped: their content was flushed under the other name.
 pub fn sync_tree(folder: &Path) -> io::Result<()> {
-    for entry in fs::read_dir(folder)? {
-        let entry = entry?;
-        let metadata = entry.metadata()?;
-        if metadata.is_dir() {
-            sync_tree(&entry.path())?;
-        } else if metadata.is_file() && metadata.nlink() == 1 {
-            sync(&entry.path())?;
+    sync_where(folder, |found| found.is_dir() || found.nlink() == 1)
+}
+
+/// Flushes those files and folders of a tree that `is_dirty` picks.
+pub fn sync_where(top: &Path, is_dirty: impl Fn(&fs::Metadata) -> bool) -> io::Result<()> {
+    let (mut folders, mut dirty) = (vec![top.to_owned()], vec![top.to_owned()]);
+    while let Some(folder) = folders.pop() {
+        for entry in entries(&folder)? {
+            // Readers of a Mercurial repository replace its cache files at any time.
+            let Some(found) = absent_as_none(entry.metadata())?.filter(|found| found.is_dir() || found.is_file())
+            else {
+                continue;
+            };
+            folders.extend(found.is_dir().then(|| entry.path()));
+            dirty.extend(is_dirty(&found).then(|| entry.path()));
         }
     }
-    sync(folder)
+    in_parallel(&dirty, |path| absent_as_none(sync(path)).map(drop))
+}
+
+/// Spreads work over a few threads. Flushes that overlap share the disk's round trips.
+pub fn in_parallel<T: Sync>(items: &[T], work: impl Fn(&T) -> io::Result<()> + Sync) -> io::Result<()> {
+    const MOST_THREADS: usize = 4;
+    const ITEMS_PER_THREAD: usize = 6;
+    let next = AtomicUsize::new(0);
+    let share = || std::iter::from_fn(|| items.get(next.fetch_add(1, Ordering::Relaxed))).try_for_each(&work);
+    thread::scope(|scope| {
+        // If no thread can be started, this one does it all.
+        let helpers = (1..MOST_THREADS.min(items.len() / ITEMS_PER_THREAD))
+            .filter_map(|_| thread::Builder::new().spawn_scoped(scope, share).ok());
+        let helpers: Vec<_> = helpers.collect();
+        let own = share();
+        helpers
+            .into_iter()
+            .map(|helper| helper.join().unwrap_or_else(|_| Err(io::Error::other("a thread panicked"))))
+            .fold(own, Result::and)
+    })
+}
+
+/// Hard-links the files of `from` that `is_wanted` picks into `to`, or copies them where that is not possible.
+pub fn link_files(from: &Path, to: &Path, is_wanted: impl Fn(&OsStr) -> bool) -> io::Result<()> {
+    // Relative to open folders, so that the kernel does not walk both paths for every file.
+    let (source, target) = (File::open(from)?, File::open(to)?);
+    for entry in fs::read_dir(from)? {
+        let entry = entry?;
+        let name = entry.file_name();
+        if entry.file_type()?.is_file()
+            && is_wanted(&name)
+            && linkat(&source, &*name, &target, &*name, AtFlags::empty()).is_err()
+        {
+            link_or_copy(&entry.path(), &to.join(name))?;
+        }
+    }
+    Ok(())
 }
 
 /// Creates a folder and those above it, durably.

@@ -16,7 +16,8 @@ const MOST_PACKS: usize = 30;
 const MOST_LOOSE_OBJECTS: usize = 8;
 
 pub(super) fn init(path: &Path) -> io::Result<()> {
-    for folder in ["objects/info", "objects/pack", "refs/heads", "refs/tags"] {
+    // Kallithea serves no repository without `info`.
+    for folder in ["info", "objects/info", "objects/pack", "refs/heads", "refs/tags"] {
         fs::create_dir_all(path.join(folder))?;
     }
     fs::write(path.join("config"), CONFIG)?;
@@ -25,7 +26,6 @@ pub(super) fn init(path: &Path) -> io::Result<()> {
 
 pub(super) fn init_neutral(path: &Path) -> io::Result<()> {
     init(path)?;
-    fs::create_dir(path.join("info"))?;
     fs::write(path.join("info/attributes"), NEUTRAL_ATTRIBUTES)?;
     files::sync_tree(path)
 }

@@ -1,5 +1,6 @@
 //! The files of a Mercurial repository, where handling them directly beats running `hg`. All of this blocks.
 
+use std::ffi::OsStr;
 use std::fs;
 use std::io;
 use std::os::unix::ffi::OsStrExt;
@@ -59,7 +60,19 @@ pub(super) fn remove_locks(path: &Path) -> io::Result<()> {
 
 /// Hard-links a store. Mercurial copies a linked file before it appends to it, so the two stay apart.
 pub(super) fn link_store(source: &Path, target: &Path) -> io::Result<()> {
-    link_tree(&source.join(".hg/store"), &target.join(".hg/store"), true)?;
+    let (mut folders, mut visited) = (vec![PathBuf::from(".hg/store")], 0);
+    while let Some(folder) = folders.get(visited).cloned() {
+        fs::create_dir_all(target.join(&folder))?;
+        for entry in files::entries(&source.join(&folder))? {
+            folders.extend(entry.file_type()?.is_dir().then(|| folder.join(entry.file_name())));
+        }
+        visited += 1;
+    }
+    files::in_parallel(&folders, |folder| {
+        let is_passing =
+            |name: &OsStr| *folder == folders[0] && (name.as_bytes().starts_with(b"undo") || name == "lock");
+        files::link_files(&source.join(folder), &target.join(folder), |name| !is_passing(name))
+    })?;
     for name in [".hg/requires", ".hg/bookmarks"] {
         if let Some(content) = files::absent_as_none(fs::read(source.join(name)))? {
             fs::write(target.join(name), content)?;
@@ -68,32 +81,9 @@ pub(super) fn link_store(source: &Path, target: &Path) -> io::Result<()> {
     Ok(())
 }
 
-fn link_tree(from: &Path, to: &Path, is_top: bool) -> io::Result<()> {
-    for entry in fs::read_dir(from)? {
-        let entry = entry?;
-        let (name, kind) = (entry.file_name(), entry.file_type()?);
-        if kind.is_dir() {
-            fs::create_dir(to.join(&name))?;
-            link_tree(&entry.path(), &to.join(name), false)?;
-        } else if kind.is_file() && !(is_top && (name.as_bytes().starts_with(b"undo") || name == "lock")) {
-            files::link_or_copy(&entry.path(), &to.join(name))?;
-        }
-    }
-    Ok(())
-}
-
 /// Flushes what was written to the store since `start`, which Mercurial leaves to the operating system.
 pub(super) fn sync_since(folder: &Path, start: i64) -> io::Result<()> {
-    for entry in files::entries(folder)? {
-        match files::absent_as_none(entry.metadata())? {
-            Some(found) if found.is_dir() => sync_since(&entry.path(), start)?,
-            Some(found) if found.is_file() && found.ctime() >= start => {
-                files::absent_as_none(files::sync(&entry.path()))?.unwrap_or(())
-            }
-            _ => {}
-        }
-    }
-    if folder.metadata()?.ctime() >= start { files::sync(folder) } else { Ok(()) }
+    files::sync_where(folder, |found| found.ctime() >= start)
 }
 
 fn bookmarks_file(path: &Path) -> PathBuf {
