@@ -119,6 +119,21 @@ def test_a_revocation_holds_at_once_on_every_process(scaled):
     assert ann.reply("get_repos")["error"] == "Invalid API key"
 
 
+def test_cached_results_follow_changes_to_single_repositories(either_yard, redis):
+    writer, reader = (either_yard.start("api", redis_url=redis.url).admin for _ in range(2))
+    for name in ("a", "b"):
+        writer("create_repo", repo_name=name, repo_type="git")
+    holders = {"a": None, "b": None}
+    # Enough of them that the list of touched repositories starts anew on the way.
+    for step in range(1100):
+        name = "ab"[step % 3 == 0]
+        holders[name] = None if holders[name] else "admin"
+        writer("lock", repoid=name, locked=bool(holders[name]))
+        if step < 20 or step > 980:
+            assert {repo["repo_name"]: repo["locked_by"] for repo in reader("get_repos")} == holders
+            assert {name: reader("get_repo", repoid=name)["locked_by"] for name in holders} == holders
+
+
 def test_wrong_passwords_are_slowed_down_and_then_refused(admin):
     ann = admin.add_user("ann", password="right")
     admin("create_repo", repo_name="r", repo_type="git")

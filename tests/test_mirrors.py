@@ -188,6 +188,32 @@ def test_git_renames_are_followed_and_foreign_refs_left_out(admin, yard, git, fo
     assert "a" in refs(admin)["branches"] and pull(admin)["updated"] == 0
 
 
+def test_malformed_but_real_git_history_is_mirrored(admin, git):
+    def store(kind, text):
+        return git.work("hash-object", "-t", kind, "-w", "--literally", "--stdin", stdin=text.encode())
+
+    tree, parent = git.work("rev-parse", "HEAD^{tree}"), git.work.head()
+    odd = store(
+        "commit", f"tree {tree}\nparent {parent}\nauthor No Address\ncommitter A <a@b>99999999999999 +5\n\nOdd\n"
+    )
+    git.work("update-ref", "refs/heads/main", odd)
+    git.work("update-ref", "refs/tags/old", store("tag", f"object {odd}\ntype commit\ntag old\ntagger Nobody\n\nOld\n"))
+    git.work("tag", "blob", git.work("rev-parse", "HEAD:README.md"))
+    assert mirror(admin, git)["repo"]["last_changeset"]["author"] == "No Address"
+    assert refs(admin)["tags"] == {"old": odd} and admin("get_changeset", repoid="r", raw_id="old")["revision"] == 1
+    assert admin.get("r/feed/rss").status == admin.get("r").status == 200
+
+
+def test_a_pull_with_nothing_new_is_one_request_and_its_stall_is_noticed(yard, upstream):
+    admin = yard.start(stall_seconds=1, job_attempts=1).admin
+    upstream.work("bookmark" if upstream.vcs == "hg" else "branch", "a=b,c;d")
+    mirror(admin, upstream)
+    before, _ = refs(admin), upstream.requests.clear()
+    assert pull(admin)["updated"] == 0 and len(upstream.requests) == 1 and refs(admin) == before
+    upstream.stall()
+    assert "stalled" in admin.error("pull", repoid="r", wait=True)
+
+
 def test_a_fork_pulls_from_its_parent_while_its_owner_may_read_it(admin, vcs, pushed):
     ann, work = admin.add_user("ann"), pushed(admin, "parent", vcs)
     ann("fork_repo", repoid="parent", fork_name="fork", wait=True)
@@ -265,9 +291,12 @@ def test_a_stalled_upstream_holds_up_nothing_else(yard, git, new_upstream, folde
         ([401] * 20, "failed", 1, "HTTP 401"),
     ],
 )
-def test_only_passing_errors_are_retried(yard, upstream, statuses, state, attempts, said):
+@pytest.mark.parametrize("is_first", [True, False])
+def test_only_passing_errors_are_retried(yard, upstream, is_first, statuses, state, attempts, said):
     admin = yard.start(job_attempts=3).admin
-    mirror(admin, upstream)
+    # The first transfer is made by the program alone; later ones start with our own request.
+    admin("create_repo", repo_name="r", repo_type=upstream.vcs) if is_first else mirror(admin, upstream)
+    admin("update_repo", repoid="r", clone_uri=upstream.url)
     upstream.script = [(status, {"WWW-Authenticate": 'Basic realm="r"'}, b"") for status in statuses]
     job = admin.finish("pull", repoid="r")
     assert (job["state"], job["attempts"]) == (state, attempts), job

@@ -115,6 +115,32 @@ def test_mercurial_bookmarks_and_phases(admin, pushed, folder):
     assert Work.clone("hg", admin.remote("r"), folder(), "--stream").head() == work.head()
 
 
+def test_repeated_mercurial_clones_see_every_change(admin, pushed, folder):
+    work = pushed(admin, "r", "hg")
+
+    def cloned():
+        return Work.clone("hg", admin.remote("r"), folder())("log", "-l1", "-T", "{node} {bookmarks}")
+
+    assert cloned() == cloned() == work.head()
+    work("bookmark", "b")
+    work.attempt("push", admin.remote("r"), "-B", "b")
+    assert cloned() == f"{work.head()} b"
+    work.commit()
+    work.push(admin.remote("r"))
+    assert cloned() == f"{work.head()} b"
+
+    admin("update_repo", repoid="r", enable_locking=True)
+    Work.clone("hg", admin.remote("r"), folder(), "--stream")
+    assert admin("get_repo", repoid="r")["locked_by"] == "admin"
+
+
+def test_a_push_of_any_ref_is_audited(admin, pushed):
+    work = pushed(admin, "r", "git")
+    work("notes", "add", "-m", "A note")
+    work("push", admin.remote("r"), "refs/notes/commits")
+    assert len(admin("get_audit_log", action="push")) == 2
+
+
 def test_a_reader_cannot_push_by_any_route(admin, pushed):
     reader = basic("reader", admin.add_user("reader").key)
     git, hg = pushed(admin, "git", "git"), pushed(admin, "hg", "hg")

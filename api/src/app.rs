@@ -3,9 +3,6 @@
 use std::ops::Deref;
 use std::sync::Arc;
 
-use bytes::Bytes;
-use repoyard_shared::accounts::UserId;
-use repoyard_shared::cache::Cache;
 use repoyard_shared::{Error, Result, Yard};
 use tokio::sync::{OwnedSemaphorePermit, Semaphore};
 use tokio_util::sync::CancellationToken;
@@ -14,6 +11,7 @@ use tracing::Instrument;
 
 use crate::dialect::Dialect;
 use crate::operations::Meters;
+use crate::rpc::Results;
 
 #[derive(Clone)]
 pub struct App(Arc<Parts>);
@@ -21,8 +19,7 @@ pub struct App(Arc<Parts>);
 pub struct Parts {
     pub yard: Yard,
     pub dialect: &'static Dialect,
-    /// Results of reads, by the database's generation, the caller and the call.
-    pub results: Cache<(i64, UserId, String), Bytes>,
+    pub results: Results,
     pub meters: Meters,
     pub tasks: TaskTracker,
     pub stop: CancellationToken,
@@ -39,7 +36,7 @@ impl Deref for App {
 impl App {
     pub fn new(yard: Yard, dialect: &'static Dialect, stop: CancellationToken) -> Result<Self> {
         let transfers = Arc::new(Semaphore::new(yard.settings.max_transfers as usize));
-        let (results, meters, tasks) = (Cache::with_megabytes(8), Meters::new()?, TaskTracker::new());
+        let (results, meters, tasks) = (Results::default(), Meters::new()?, TaskTracker::new());
         Ok(Self(Arc::new(Parts { yard, dialect, results, meters, tasks, stop, transfers })))
     }
 

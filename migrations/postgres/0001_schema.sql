@@ -7,8 +7,10 @@ CREATE TABLE installation (
     uid TEXT,
     secret_check TEXT,
     root_marked BIGINT NOT NULL DEFAULT 0,
-    -- Replaced by every change; a cached answer is good only for the value it was made under.
+    -- A cached answer is good only for the generation it was made under. Most changes replace it. A pull,
+    -- push or lock only appends its repository's id to `touched`, which a new generation empties.
     generation BIGINT NOT NULL DEFAULT 0,
+    touched TEXT NOT NULL DEFAULT '',
     -- The last batch of directory moves whose transaction committed.
     last_moves BIGINT NOT NULL DEFAULT 0,
     anonymous BIGINT NOT NULL DEFAULT 1

@@ -1,12 +1,15 @@
 //! One unit of work: queries, and what must happen with or after its commit.
 
+use std::collections::BTreeSet;
+
 use futures::future::BoxFuture;
 use parking_lot::Mutex;
 use sqlx::{Any, Transaction};
 use tokio::sync::OwnedMutexGuard;
 
-use crate::db::{self, Db, Engine, Param, Record, Row, placeholders};
+use crate::db::{self, Db, Engine, Param, Record, Row, Version, placeholders};
 use crate::jobs::JobId;
+use crate::repos::RepoId;
 use crate::storage::{Lock, Move, Staging};
 use crate::{Error, Result, Yard};
 
@@ -29,6 +32,7 @@ struct Write {
     /// Never locked: the mutex only lets a `&Session` be held across an await.
     transaction: Mutex<Transaction<'static, Any>>,
     changed: bool,
+    touched: BTreeSet<RepoId>,
     moves: Vec<Move>,
     queued: Vec<JobId>,
     ended: Vec<JobId>,
@@ -55,7 +59,15 @@ impl Session {
             None => {
                 let _turn = self.db.writer_turn().await;
                 let transaction = Mutex::new(lock_database(&self.db).await?);
-                Write { transaction, changed: false, moves: vec![], queued: vec![], ended: vec![], _turn }
+                Write {
+                    transaction,
+                    changed: false,
+                    touched: BTreeSet::new(),
+                    moves: vec![],
+                    queued: vec![],
+                    ended: vec![],
+                    _turn,
+                }
             }
         };
         Ok(self.write.insert(write))
@@ -64,13 +76,14 @@ impl Session {
     /// Makes the transaction and its directory moves take effect, then announces its jobs.
     pub async fn commit(&mut self) -> Result<()> {
         let held = (std::mem::take(&mut self.locks), std::mem::take(&mut self.stagings));
-        let Some(Write { transaction, changed, moves, queued, ended, _turn }) = self.write.take() else {
+        let Some(Write { transaction, changed, touched, moves, queued, ended, _turn }) = self.write.take() else {
             return Ok(());
         };
         let mut transaction = transaction.into_inner();
-        if changed {
-            let update = db::query("UPDATE installation SET generation = $1", &[Param::Int(Some(rand::random()))]);
-            update.execute(&mut *transaction).await?;
+        if changed || !touched.is_empty() {
+            let touched: String = touched.iter().filter(|_| !changed).map(|id| format!("{id} ")).collect();
+            let values = [Param::Int(Some(rand::random())), Param::Text(Some(touched))];
+            db::query(&Version::advance(), &values).execute(&mut *transaction).await?;
         }
         if moves.is_empty() {
             transaction.commit().await?;
@@ -127,6 +140,15 @@ impl Session {
     pub(crate) async fn change(&mut self, sql: &str, params: Vec<Param>) -> Result<u64> {
         self.write().await?.changed = true;
         self.record(sql, params).await
+    }
+
+    /// As [`Self::change`], for a statement that alters only one repository's tip, lock or mirror health.
+    ///
+    /// On a server with many mirrors these come all the time, so they outdate only what shows that repository.
+    /// Its id is `$1`, and `more` follow.
+    pub(crate) async fn touch(&mut self, repo: RepoId, sql: &str, more: Vec<Param>) -> Result<u64> {
+        self.write().await?.touched.insert(repo);
+        self.record(sql, [params![repo], more].concat()).await
     }
 
     /// As [`Self::change`], for a statement with `RETURNING`.

@@ -91,7 +91,7 @@ impl Yard {
     /// Whether every part that requests depend on answers, and a line of JSON that says which does not.
     pub async fn readiness(&self) -> (bool, String) {
         let database = async {
-            let answer = tokio::time::timeout(std::time::Duration::from_secs(2), self.db.generation()).await;
+            let answer = tokio::time::timeout(std::time::Duration::from_secs(2), self.db.version()).await;
             answer.map_err(|_| Error::Setup("the database does not answer".to_owned()))?.map(drop)
         };
         let (database, queue, storage) = tokio::join!(database, self.queue.check(), self.storage.check());

@@ -192,4 +192,5 @@ def compare_repository_work(servers: list[Server], work: Work, folder: Path) -> 
 
     pull = Call("pull", {"repoid": f"mirror-{vcs}"}, lambda result: result["msg"].startswith("Pulled from"))
     compare(servers, f"pull with nothing new, {kind}", 2, latency([pull] * ROUNDS))
+    compare(servers, f"clone over HTTP, {kind}, the first", None, partial(clone, work, folder, 1))
     compare(servers, f"clone over HTTP, {kind}", 1.2, partial(clone, work, folder, 9))

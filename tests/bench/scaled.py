@@ -1,6 +1,7 @@
 """Separate API and worker processes on PostgreSQL and Redis."""
 
 import contextlib
+import multiprocessing
 import statistics
 import time
 from collections.abc import Iterator
@@ -9,7 +10,7 @@ from pathlib import Path
 
 from bench import data
 from bench.measure import RELEASE, Call, load, milliseconds, percentile, row, seconds, table, verdict
-from support.api import Api
+from support.api import Api, request
 from support.installation import Installation
 from support.services import Postgres, Redis, sql, until
 from support.upstream import Upstream
@@ -28,13 +29,28 @@ def installation(folder: Path) -> Iterator[Installation]:
         yield cleanup.enter_context(Installation(folder, RELEASE, **settings))
 
 
+@contextlib.contextmanager
+def slow_upstream(upstream: Upstream) -> Iterator[str]:
+    """Gives the upstream's list of refs after 500 ms.
+
+    It stands for a server elsewhere, so it does no work and has a process of its own.
+    """
+    reply = request(f"{upstream.url}/info/refs?service=git-upload-pack")
+    with contextlib.closing(Upstream(upstream.work)) as slow:
+        slow.delay, slow.script = 0.5, [(200, {"Content-Type": reply.headers["Content-Type"]}, reply.body)] * 10_000
+        process = multiprocessing.get_context("fork").Process(target=slow.hand_over())
+        process.start()
+        try:
+            yield slow.url
+        finally:
+            process.kill()
+
+
 def run(folder: Path) -> None:
-    with (
-        installation(folder / "queue") as yard,
-        contextlib.closing(Upstream.new("git", folder / "upstream")) as upstream,
-    ):
+    upstream = Upstream.new("git", folder / "upstream")
+    with contextlib.closing(upstream), slow_upstream(upstream) as slow_url, installation(folder / "queue") as yard:
         table("PostgreSQL and Redis", "Work", "Measured", "Target")
-        queue(yard, upstream)
+        queue(yard, upstream.url, slow_url)
     templates = {vcs: data.small(vcs, folder) for vcs in ("git", "hg")}
     tenth, whole = (costs(folder / f"size{size}", size, templates) for size in (1000, 10_000))
     table("Growth", "Work", "At a tenth", "At 10,000 repositories, 5,000 users, 100,000 jobs", "Ratio", "Target")
@@ -80,7 +96,7 @@ def add_idle_fork(admin: Api) -> None:
     admin("fork_repo", repoid="idle", fork_name="idle-fork", wait=True)
 
 
-def queue(yard: Installation, upstream: Upstream) -> None:
+def queue(yard: Installation, url: str, slow_url: str) -> None:
     admin = yard.start("api").admin
     yard.start("worker")
     add_idle_fork(admin)
@@ -92,12 +108,13 @@ def queue(yard: Installation, upstream: Upstream) -> None:
     )
 
     for name in MIRRORS:
-        admin("create_repo", repo_name=name, repo_type="git", clone_uri=upstream.url)
+        admin("create_repo", repo_name=name, repo_type="git", clone_uri=url)
     drain(admin)
+    for name in MIRRORS:
+        admin("update_repo", repoid=name, clone_uri=slow_url)
     reads = [Call("get_repo", {"repoid": name}, lambda repo: repo["state"] == "ready") for name in MIRRORS]
     idle = percentile(load(admin, reads, 8, duration=5), 99)
 
-    upstream.delay = 0.5
     queued: list[float] = []
     started = time.perf_counter()
     queued += load(admin, pulls())

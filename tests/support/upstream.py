@@ -5,6 +5,7 @@ import gzip
 import subprocess
 import threading
 import time
+from collections.abc import Callable
 from http.server import BaseHTTPRequestHandler, ThreadingHTTPServer
 from pathlib import Path
 
@@ -57,6 +58,11 @@ class Upstream:
 
     def wait_for_request(self) -> None:
         until(lambda: self.requests, "the upstream is asked")
+
+    def hand_over(self) -> Callable[[], None]:
+        """Stops serving here, and returns the function with which a forked process goes on."""
+        self._server.shutdown()
+        return self._server.serve_forever
 
     def close(self) -> None:
         self.flowing.set()

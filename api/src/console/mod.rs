@@ -33,6 +33,7 @@ const ASSETS: [(&str, &str, &str); 3] = [
 pub fn routes() -> Router<App> {
     Router::new()
         .route("/", get(repos::top_page))
+        .route("/_admin", get(|viewer: Viewer| async move { viewer.redirect("/", None) }))
         .route("/_admin/login", get(sign_in::form).post(sign_in::submit))
         .route("/_admin/logout", post(sign_in::leave))
         .route("/_admin/account", get(account::page))

@@ -1,19 +1,25 @@
 //! Takes an authenticated call through its rule, its handler, its commit and any wait for its job.
 
+use std::time::{Duration, Instant};
+
 use bytes::Bytes;
+use futures::FutureExt;
 use repoyard_shared::Error;
 use repoyard_shared::access::Actor;
 use repoyard_shared::audit::{self, Event};
+use repoyard_shared::db::Version;
 use repoyard_shared::idempotency::CallKey;
 use repoyard_shared::jobs::{self, Job, JobId, State};
 use repoyard_shared::text::{closest, shorten};
 use serde::Deserialize;
 use serde_json::{Map, Value};
+use tokio::time::timeout;
 
 use super::arguments::{self, Repeatable, Wait, Waitable};
 use super::call::Call;
 use super::failure::{Failure, Outcome};
 use super::method::{Effect, Method};
+use super::results::Shows;
 use super::{methods, replies};
 use crate::app::App;
 
@@ -23,11 +29,11 @@ pub struct Answer {
     pub job: Option<JobId>,
 }
 
-/// `generation` is the database's as of the caller's authentication; with it, reads may be answered from the cache.
+/// `version` is the database's as of the caller's authentication; with it, reads may be answered from the cache.
 pub async fn dispatch(
     app: &App,
     actor: Actor,
-    generation: Option<i64>,
+    version: Option<Version>,
     name: &str,
     given: Map<String, Value>,
 ) -> Outcome<Answer> {
@@ -35,34 +41,49 @@ pub async fn dispatch(
     if !method.rule.admits(&actor, app.dialect) {
         return Err(Failure::denied().because(format!("`{name}` is for administrators")));
     }
-    let mut call = Call::new(app, actor, method.rule, spelling);
+    let call = Call::new(app, actor, method.rule, spelling);
     let is_old_spelling = call.says_users_group;
     let mut arguments = method.parameters.normalize(given, app.dialect, |name| {
         if is_old_spelling && name == "usergroupid" { "usersgroupid" } else { name }
     })?;
     if !method.is_change() {
-        let key = generation.filter(|_| method.effect == Effect::CachedRead);
-        let key = key
-            .map(|generation| (generation, call.actor.id, format!("{spelling}{}", Value::Object(arguments.clone()))));
-        if let Some(result) = key.as_ref().and_then(|key| app.results.get(key)) {
-            return Ok(Answer { result, job: None });
-        }
-        let result = (method.run)(&mut call, arguments).await?;
-        if let Some(key) = key.filter(|_| !call.read_disk) {
-            app.results.insert(key.clone(), result.clone(), result.len() + key.2.len());
-        }
-        return Ok(Answer { result, job: None });
+        return Ok(Answer { result: read(call, method, arguments, version).await?, job: None });
     }
 
     let Waitable { wait } = Waitable::deserialize(&arguments).map_err(Error::from)?;
     arguments.shift_remove("wait");
     let actor = call.actor.clone();
     let answer = app.to_the_end(change(call, method, arguments)).await??;
-    let wait = wait.unwrap_or(Wait(app.dialect.waits_by_default.then_some(std::time::Duration::MAX)));
+    let wait = wait.unwrap_or(Wait(app.dialect.waits_by_default.then_some(Duration::MAX)));
     match answer.job.zip(wait.0) {
         Some((job, _)) => finish(app, &actor, wait_for(app, &actor, job, wait).await?, answer).await,
         None => Ok(answer),
     }
+}
+
+async fn read(
+    mut call: Call,
+    method: &Method,
+    arguments: Map<String, Value>,
+    version: Option<Version>,
+) -> Outcome<Bytes> {
+    let Some(version) = version.filter(|_| method.effect != Effect::Read) else {
+        return (method.run)(&mut call, arguments).await;
+    };
+    let spelled = format!("{}{}", method.name, Value::Object(arguments.clone()));
+    if let Some(result) = call.app.results.get(&version, call.actor.id, &spelled) {
+        return Ok(result);
+    }
+    let result = (method.run)(&mut call, arguments).await?;
+    let shows = match (method.effect, &call.subject) {
+        (Effect::CachedRead, _) => Shows::NoRepo,
+        (_, Some((repo, _))) => Shows::Repo(*repo),
+        (_, None) => Shows::AnyRepo,
+    };
+    if !call.read_disk {
+        call.app.results.keep(&version, call.actor.id, spelled, &result, shows);
+    }
+    Ok(result)
 }
 
 fn no_such_method(name: &str) -> Failure {
@@ -137,8 +158,14 @@ async fn commit(
 
 /// Returns the job when it has ended, the wait is over, or the server has to stop.
 pub async fn wait_for(app: &App, actor: &Actor, job: JobId, wait: Wait) -> Outcome<Job> {
-    let give_up = async { drop(tokio::time::timeout(wait.0.unwrap_or_default(), app.drained()).await) };
-    Ok(jobs::wait(&app.yard, actor, job, give_up).await?)
+    let (limit, started) = (wait.0.unwrap_or_default(), Instant::now());
+    let found = jobs::wait(&app.yard, actor, job, timeout(limit, app.stop.cancelled()).map(drop)).await?;
+    if found.state != State::Running || !app.stop.is_cancelled() {
+        return Ok(found);
+    }
+    // A job that is running may still end while the server drains.
+    Ok(jobs::wait(&app.yard, actor, job, timeout(limit.saturating_sub(started.elapsed()), app.drained()).map(drop))
+        .await?)
 }
 
 async fn finish(app: &App, actor: &Actor, job: Job, queued: Answer) -> Outcome<Answer> {

@@ -50,8 +50,10 @@ impl Rule {
 #[derive(Clone, Copy, PartialEq, Eq)]
 pub enum Effect {
     Read,
-    /// A read of the database alone, whose result holds until the next change.
+    /// A read of the database alone that shows no repository's tip, lock or mirror health.
     CachedRead,
+    /// One that shows those: of the repository that it loads, or else of any.
+    CachedRepoRead,
     /// Runs wholly under the write lock.
     Change,
     /// Does slow work first, then takes the write lock itself and checks again under it.

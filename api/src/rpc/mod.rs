@@ -10,6 +10,7 @@ mod methods;
 pub mod openrpc;
 pub mod reference;
 mod replies;
+mod results;
 
 use std::borrow::Cow;
 use std::time::Instant;
@@ -28,6 +29,7 @@ use self::envelope::Request;
 pub(crate) use self::failure::Failure;
 pub(crate) use self::methods::is_open_to;
 pub(crate) use self::replies::job::result_text;
+pub(crate) use self::results::Results;
 use crate::app::App;
 use crate::http::{Client, Problem, body};
 
@@ -77,7 +79,7 @@ async fn answer(app: &App, client: &Client, request: Request) -> Result<Answer, 
         Err(Refusal::Invalid) => return Err(Failure::new("invalid_api_key", app.dialect.words.bad_key)),
         Err(refusal) => return Err(Failure::new("forbidden", Problem::from(refusal).message)),
     };
-    dispatch(app, identity.actor, Some(identity.generation), &request.method, request.arguments?).await
+    dispatch(app, identity.actor, Some(identity.version), &request.method, request.arguments?).await
 }
 
 pub(crate) async fn schema() -> Response {

@@ -6,6 +6,7 @@ use axum::response::Response;
 use bytes::Bytes;
 use futures::TryStreamExt;
 use repoyard_shared::Error;
+use repoyard_shared::storage::Sharing;
 use repoyard_shared::vcs::{Input, Service, WireRequest};
 
 use super::{authorize, headers_like, push};
@@ -44,8 +45,11 @@ pub async fn serve(visit: Visit, content: &mut Option<Body>) -> Result<Response,
         _ => return Err(Problem::new(StatusCode::BAD_REQUEST, "Give exactly one `cmd` of Mercurial's protocol")),
     };
     let (headers, is_post) = (headers_like(&visit, "x-hg"), visit.request.method == Method::POST);
-    authorize(&visit, service, HISTORY_READS.contains(&command) && !declines_changesets(&visit.query, &headers))
-        .await?;
+    let arguments = arguments(&visit.query, &headers);
+    let is_streamed = command == "stream_out" || arguments.get("stream").is_some();
+    // A pull with nothing new still asks for a bundle, of bookmarks and phases only.
+    let declines_changesets = command == "getbundle" && !is_streamed && arguments.all("cg").eq(["0"]);
+    authorize(&visit, service, HISTORY_READS.contains(&command) && !declines_changesets).await?;
     if service == Service::Push && !is_post {
         return Err(Problem::new(StatusCode::METHOD_NOT_ALLOWED, "A push needs POST"));
     }
@@ -59,8 +63,14 @@ pub async fn serve(visit: Visit, content: &mut Option<Body>) -> Result<Response,
         return Ok(head.map(|()| rest.into()));
     }
     let slot = app.transfer_slot().await?;
-    let arguments = body::read(app, &visit.request.headers, content, body::MOST_CALL_BYTES).await?;
-    (request.body_length, request.body) = (arguments.len() as u64, Input::Bytes(arguments));
+    let content = body::read(app, &visit.request.headers, content, body::MOST_CALL_BYTES).await?;
+    (request.body_length, request.body) = (content.len() as u64, Input::Bytes(content));
+    // Before it answers, a streamed clone lists the store under Mercurial's own lock, which a writer would take for stale.
+    let mut _no_writer = None;
+    if is_streamed {
+        _no_writer =
+            Some(app.yard.storage.lock_repos(&[visit.repo.id], Sharing::Shared, app.yard.settings.stall_limit).await?);
+    }
     let (mut output, mut start) = (visit.repo.open(&app.yard)?.serve(request).await?, Vec::new());
     loop {
         start.extend_from_slice(&output.try_next().await?.ok_or_else(no_reply)?);
@@ -74,14 +84,12 @@ fn no_reply() -> Error {
     Error::Vcs("Mercurial gave no reply".to_owned())
 }
 
-/// A pull with nothing new still asks for a bundle, of bookmarks and phases only.
-fn declines_changesets(query: &Query, headers: &[(String, String)]) -> bool {
+/// A command's arguments come in the query, or spread over numbered headers.
+fn arguments(query: &Query, headers: &[(String, String)]) -> Query {
     let part = |number: usize| {
         headers.iter().find(|(name, _)| *name == format!("x-hgarg-{number}")).map(|(_, value)| value.as_str())
     };
-    let arguments = Query::parse(&(1..).map_while(part).collect::<String>());
-    let values: Vec<_> = arguments.all("cg").chain(query.all("cg")).collect();
-    query.get("cmd").as_deref() == Some("getbundle") && values == ["0"]
+    Query::parse(&format!("{}&{}", query.encoded(), (1..).map_while(part).collect::<String>()))
 }
 
 /// The status and headers of a CGI reply, and what follows them. `None` until they are complete.

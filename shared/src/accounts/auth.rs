@@ -12,6 +12,7 @@ use super::{User, UserId, ip_ranges, sign_ins, users};
 use crate::access::Actor;
 use crate::cache::Cache;
 use crate::clock::Time;
+use crate::db::Version;
 use crate::names::fold;
 use crate::{Result, Session, Yard};
 
@@ -45,8 +46,8 @@ pub enum Refusal {
 #[derive(Clone, Debug)]
 pub struct Identity {
     pub actor: Actor,
-    /// The database's generation when the request arrived.
-    pub generation: i64,
+    /// The database's version when the request arrived.
+    pub version: Version,
     pub(super) key: Option<KeyId>,
     pub(super) expires_at: Option<Time>,
     ranges: Arc<[IpNet]>,
@@ -70,7 +71,8 @@ impl Default for Authenticator {
 }
 
 pub async fn authenticate(yard: &Yard, credential: Credential<'_>, ip: IpAddr) -> Result<Result<Identity, Refusal>> {
-    let mut lookup = Lookup { generation: yard.db.generation().await?, session: yard.session() };
+    let version = yard.db.version().await?;
+    let mut lookup = Lookup { generation: version.generation, session: yard.session() };
     let found = match credential {
         Credential::Anonymous => lookup.anonymous().await?,
         Credential::Key(key) => lookup.key(key).await?,
@@ -90,7 +92,7 @@ pub async fn authenticate(yard: &Yard, credential: Credential<'_>, ip: IpAddr) -
         Some(found) if !found.ranges.is_empty() && !found.ranges.iter().any(|range| range.contains(&ip)) => {
             Err(Refusal::Address(ip))
         }
-        Some(found) => Ok(Identity { actor: Actor { ip: Some(ip), ..found.actor }, ..found }),
+        Some(found) => Ok(Identity { actor: Actor { ip: Some(ip), ..found.actor }, version, ..found }),
     })
 }
 
@@ -137,7 +139,7 @@ impl Lookup {
         let Some((name, admin)) = self.session.optional(sql, params![id]).await? else { return Ok(None) };
         let actor = Actor { id, name, admin, ip: None, precedence: self.session.yard.precedence };
         let ranges = ip_ranges::in_force(&mut self.session, id).await?.into();
-        Ok(Some(Identity { actor, generation: self.generation, key, expires_at, ranges }))
+        Ok(Some(Identity { actor, version: Version::default(), key, expires_at, ranges }))
     }
 }
 

@@ -6,10 +6,10 @@ mod conditions;
 pub mod copy;
 mod listing;
 mod sqlite;
+mod version;
 
 use std::path::Path;
 use std::sync::Arc;
-use std::sync::atomic::{AtomicU64, Ordering};
 use std::time::Duration;
 
 use percent_encoding::{NON_ALPHANUMERIC, percent_decode_str, utf8_percent_encode};
@@ -21,6 +21,8 @@ use tokio::sync::{Mutex, OwnedMutexGuard};
 pub(crate) use self::conditions::Conditions;
 pub use self::listing::Listing;
 pub use self::value::{Column, Json, Param, Record, Row, ToParam, id_list, placeholders};
+use self::version::VersionReads;
+pub use self::version::{Mark, Version};
 use crate::settings::Settings;
 use crate::storage::files;
 use crate::{Error, IoContext, Result, blocking};
@@ -45,14 +47,7 @@ pub struct Db {
     pub engine: Engine,
     /// Writers of one process queue here, in order, instead of polling the database's lock.
     writer: Arc<Mutex<()>>,
-    generation: Arc<GenerationReads>,
-}
-
-#[derive(Default)]
-struct GenerationReads {
-    started: AtomicU64,
-    /// The number of the latest read, and what it found.
-    latest: Mutex<(u64, i64)>,
+    version: Arc<VersionReads>,
 }
 
 impl Db {
@@ -126,24 +121,16 @@ impl Db {
             sqlx::Error::PoolTimedOut => Error::Setup("the database does not answer; check `database_url`".to_owned()),
             error => Error::Setup(format!("cannot open the database: {error}")),
         })?;
-        Ok(Self { pool, engine, writer: Arc::default(), generation: Arc::default() })
+        Ok(Self { pool, engine, writer: Arc::default(), version: Arc::default() })
     }
 
     pub(crate) async fn writer_turn(&self) -> OwnedMutexGuard<()> {
         self.writer.clone().lock_owned().await
     }
 
-    /// A value that changes with every committed change, as of a moment after this call began.
-    ///
-    /// Concurrent callers share one query, but only one that started after they arrived.
-    pub async fn generation(&self) -> Result<i64> {
-        let arrived_after = self.generation.started.load(Ordering::SeqCst);
-        let mut latest = self.generation.latest.lock().await;
-        if latest.0 <= arrived_after {
-            let number = self.generation.started.fetch_add(1, Ordering::SeqCst) + 1;
-            *latest = (number, sqlx::query_scalar("SELECT generation FROM installation").fetch_one(&self.pool).await?);
-        }
-        Ok(latest.1)
+    /// The database's version as of a moment after this call began.
+    pub async fn version(&self) -> Result<Version> {
+        self.version.read(&self.pool).await
     }
 
     pub async fn close(&self) {

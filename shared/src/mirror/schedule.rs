@@ -45,7 +45,7 @@ pub(crate) async fn submit_due(yard: &Yard) -> Result<()> {
         for repo in repos::by_ids(&mut session, &Actor::system(), ids).await? {
             let next =
                 repo.mirror_interval.map(|interval| next_run(repo.id, interval, repo.pull_failures, Time::now()));
-            session.change("UPDATE repos SET next_pull_at = $2 WHERE id = $1", params![repo.id, next]).await?;
+            session.touch(repo.id, "UPDATE repos SET next_pull_at = $2 WHERE id = $1", params![next]).await?;
             // A pull that is still at work, or waiting to try again, serves for this period too.
             let open = "SELECT 1 FROM jobs WHERE repo_id = $1 AND finished_at IS NULL AND merge_key = 'pull'";
             if !session.exists(open, params![repo.id]).await? {
@@ -61,14 +61,14 @@ pub async fn note_success(session: &mut Session, id: RepoId) -> Result<()> {
     let failures: i64 = session.one("SELECT pull_failures FROM repos WHERE id = $1", params![id]).await?;
     let update =
         "UPDATE repos SET pulled_at = $2, pull_failures = 0, pull_error = NULL, pull_error_at = NULL WHERE id = $1";
-    session.change(update, params![id, Time::now()]).await?;
+    session.touch(id, update, params![Time::now()]).await?;
     if failures > 0 { reschedule(session, id).await } else { Ok(()) }
 }
 
 pub(crate) async fn note_failure(session: &mut Session, id: RepoId, error: &str) -> Result<()> {
     let update =
         "UPDATE repos SET pull_failures = pull_failures + 1, pull_error = $2, pull_error_at = $3 WHERE id = $1";
-    session.change(update, params![id, error, Time::now()]).await?;
+    session.touch(id, update, params![error, Time::now()]).await?;
     reschedule(session, id).await
 }
 
@@ -76,9 +76,10 @@ async fn reschedule(session: &mut Session, id: RepoId) -> Result<()> {
     let schedule = "SELECT mirror_interval, pull_failures FROM repos WHERE id = $1 AND mirror_interval IS NOT NULL";
     if let Some((interval, failures)) = session.optional(schedule, params![id]).await? {
         session
-            .change(
+            .touch(
+                id,
                 "UPDATE repos SET next_pull_at = $2 WHERE id = $1",
-                params![id, next_run(id, interval, failures, Time::now())],
+                params![next_run(id, interval, failures, Time::now())],
             )
             .await?;
     }

@@ -93,7 +93,7 @@ pub(super) async fn lock_and_load(
 pub(super) async fn store(session: &mut Session, repo: &Repo, snapshot: &Snapshot) -> Result<()> {
     let (tip, stamp) = snapshot.clone().into_columns()?;
     let update = "UPDATE repos SET tip = $2, tip_stamp = $3, tip_doubted_at = NULL WHERE id = $1";
-    session.change(update, params![repo.id, tip, stamp]).await?;
+    session.touch(repo.id, update, params![tip, stamp]).await?;
     if repo.enable_statistics && repo.tip_stamp != Some(stamp) {
         stats::request(session, repo).await?;
     }
@@ -112,7 +112,7 @@ pub(super) async fn store_unless_overtaken(
 ) -> Result<()> {
     let (tip, stamp) = snapshot.into_columns()?;
     let update = "UPDATE repos SET tip = $2, tip_stamp = $3 WHERE id = $1 AND COALESCE(tip_stamp, '') = $4";
-    session.change(update, params![id, tip, stamp, old_stamp.unwrap_or_default()]).await?;
+    session.touch(id, update, params![tip, stamp, old_stamp.unwrap_or_default()]).await?;
     let repo = super::by_id(session, &Actor::system(), id).await?;
     if repo.enable_statistics && old_stamp != Some(&stamp) { stats::request(session, &repo).await } else { Ok(()) }
 }

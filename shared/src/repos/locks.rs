@@ -27,9 +27,10 @@ pub async fn set(session: &mut Session, repo: &Repo, user: UserId, locked: bool)
     }
     let since = locked.then(Time::now);
     session
-        .change(
+        .touch(
+            repo.id,
             "UPDATE repos SET locked_by = $2, locked_at = $3 WHERE id = $1",
-            params![repo.id, locked.then_some(user), since],
+            params![locked.then_some(user), since],
         )
         .await?;
     Ok(since)
@@ -50,7 +51,7 @@ pub async fn take_for_pull(session: &mut Session, actor: &Actor, repo: &Repo) ->
 pub async fn release_after_push(session: &mut Session, actor: &Actor, repo: &Repo) -> Result<bool> {
     let release =
         "UPDATE repos SET locked_by = NULL, locked_at = NULL WHERE id = $1 AND locked_by = $2 AND enable_locking = 1";
-    Ok(session.change(release, params![repo.id, actor.id]).await? > 0)
+    Ok(session.touch(repo.id, release, params![actor.id]).await? > 0)
 }
 
 /// The locked repositories that the actor may read, optionally only those that `holder` locked.

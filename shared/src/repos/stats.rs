@@ -55,7 +55,8 @@ pub(crate) async fn request(session: &mut Session, repo: &Repo) -> Result<()> {
 pub async fn store(session: &mut Session, repo: RepoId, stats: &Stats) -> Result<()> {
     let upsert = "INSERT INTO repo_stats (repo_id, stats, updated_at) VALUES ($1, $2, $3) \
         ON CONFLICT (repo_id) DO UPDATE SET stats = $2, updated_at = $3";
-    session.change(upsert, params![repo, serde_json::to_string(stats)?, Time::now()]).await.map(drop)
+    session.begin().await?;
+    session.record(upsert, params![repo, serde_json::to_string(stats)?, Time::now()]).await.map(drop)
 }
 
 /// The latest statistics and their time, if a worker has made any.

@@ -90,7 +90,7 @@ impl Settings {
                 .take("trusted_proxies", |ranges| list(ranges).map(parse_range).collect())?
                 .unwrap_or_default(),
             metrics_public: source.take("metrics_public", parse_flag)?,
-            worker_concurrency: source.take("worker_concurrency", count)?.unwrap_or((2 * cores).max(4)),
+            worker_concurrency: source.take("worker_concurrency", count)?.unwrap_or((4 * cores).max(8)),
             max_transfers: source.take("max_transfers", count)?.unwrap_or((4 * cores).max(16)),
             max_queued_jobs_per_user: source.take("max_queued_jobs_per_user", count)?.unwrap_or(25_000),
             job_attempts: source.take("job_attempts", count)?.unwrap_or(4),

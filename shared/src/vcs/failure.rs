@@ -96,22 +96,26 @@ fn classify(errors: &str, words: &str, stall_limit: Duration) -> Error {
     let status =
         after("returned error: ").or_else(|| after("http error ")).or(has(&REFUSED_CREDENTIALS).then_some(401));
     let status = status.or((has(&["fatal: repository 'http"]) && has(&["' not found"])).then_some(404));
-    let (cause, passing) = match status {
-        _ if has(&STALLS) || errors.trim_end().ends_with(": timed out") => return stalled(stall_limit),
-        Some(status @ (401 | 403)) => {
-            (format!("the upstream refused the credentials, or needs some (HTTP {status})"), false)
+    match status {
+        _ if has(&STALLS) || errors.trim_end().ends_with(": timed out") => stalled(stall_limit),
+        Some(status) => of_status(status, words),
+        None => Error::Upstream { message: format!("the transfer failed: {words}"), passing: !has(&LASTING) },
+    }
+}
+
+/// The error of an upstream that answered with an HTTP status, and perhaps some words.
+pub(super) fn of_status(status: u16, said: &str) -> Error {
+    let cause = match status {
+        401 | 403 => format!("the upstream refused the credentials, or needs some (HTTP {status})"),
+        404 | 410 => format!("the repository was not found at the upstream (HTTP {status})"),
+        300..=399 => {
+            format!("the upstream redirects (HTTP {status}), which is not followed; set `clone_uri` to the new address")
         }
-        Some(status @ (404 | 410)) => (format!("the repository was not found at the upstream (HTTP {status})"), false),
-        Some(status @ 300..=399) => (
-            format!(
-                "the upstream redirects (HTTP {status}), which is not followed; set `clone_uri` to the new address"
-            ),
-            false,
-        ),
-        Some(status) => (format!("the upstream answered HTTP {status}"), matches!(status, 408 | 425 | 429 | 500..)),
-        None => ("the transfer failed".to_owned(), !has(&LASTING)),
+        _ => format!("the upstream answered HTTP {status}"),
     };
-    Error::Upstream { message: format!("{cause}: {words}"), passing }
+    let words = last_words(said);
+    let message = if words.is_empty() { cause } else { format!("{cause}: {words}") };
+    Error::Upstream { message, passing: matches!(status, 408 | 425 | 429 | 500..) }
 }
 
 #[cfg(test)]

@@ -3,6 +3,7 @@
 mod command;
 mod failure;
 mod git;
+mod glance;
 mod hg;
 mod model;
 mod process;

@@ -4,6 +4,7 @@ use std::os::unix::fs::PermissionsExt;
 use std::path::{Path, PathBuf};
 use std::sync::Arc;
 
+use bytes::Bytes;
 use tokio::sync::OnceCell;
 
 use super::command::Command;
@@ -29,6 +30,8 @@ pub(super) struct Shared {
     pub refs: Cache<(PathBuf, String), Arc<Refs>>,
     /// The latest graph of each repository. It knows its own stamp.
     pub graphs: Cache<PathBuf, Arc<Graph>>,
+    /// Mercurial's replies to `getbundle`, by repository and by its state together with the request.
+    pub bundles: Cache<(PathBuf, String), Bytes>,
 }
 
 pub struct Program {
@@ -48,6 +51,7 @@ impl Tools {
             trees: Cache::with_megabytes(8),
             refs: Cache::with_megabytes(4),
             graphs: Cache::with_megabytes(32),
+            bundles: Cache::with_megabytes(16),
         }))
     }
 

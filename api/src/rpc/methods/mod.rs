@@ -71,7 +71,7 @@ mod prelude {
     pub use crate::rpc::arguments::Id;
     pub use crate::rpc::call::Call;
     pub use crate::rpc::failure::{Failure, Outcome, Wording};
-    pub use crate::rpc::method::Effect::{CachedRead, Change, PreparedChange, Read};
+    pub use crate::rpc::method::Effect::{CachedRead, CachedRepoRead, Change, PreparedChange, Read};
     pub use crate::rpc::method::{Method, Rule};
     pub use crate::rpc::replies::{Date, Done, Either};
 }

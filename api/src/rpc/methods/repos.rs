@@ -20,10 +20,10 @@ use crate::rpc::replies::user::{Member, UserView};
 pub fn methods() -> Vec<Method> {
     let may_create = "users who may create repositories; in a group, they also need write permission on it";
     vec![
-        Method::new("get_repo", CachedRead, Rule::Repo(Level::Read, Manual), get_repo),
+        Method::new("get_repo", CachedRepoRead, Rule::Repo(Level::Read, Manual), get_repo),
         Method::new(
             "get_repos",
-            CachedRead,
+            CachedRepoRead,
             Rule::User(Manual, "any user, for the repositories that they may read"),
             get_repos,
         ),

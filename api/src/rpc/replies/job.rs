@@ -47,8 +47,8 @@ pub struct JobView {
 #[derive(Serialize, JsonSchema)]
 struct Progress {
     phase: String,
-    /// Of the phase. Null if it cannot be told.
-    percent: Option<i64>,
+    /// Of the phase. It stays 0 in one whose length cannot be told.
+    percent: i64,
 }
 
 #[derive(Serialize, JsonSchema)]
@@ -224,7 +224,7 @@ impl Viewer<'_> {
             attempts: job.attempts,
             progress: Progress {
                 phase: job.phase.unwrap_or_else(|| job.state.as_str().to_owned()),
-                percent: job.percent,
+                percent: job.percent.unwrap_or(0),
             },
             result,
             errors: (errors.remove(&job.id).unwrap_or_default().into_iter())

@@ -1,5 +1,6 @@
 //! Fetching from a source into staging.
 
+use std::collections::BTreeSet;
 use std::ffi::OsString;
 use std::fs;
 use std::net::IpAddr;
@@ -8,24 +9,37 @@ use std::os::unix::ffi::OsStrExt;
 use super::{Git, layout, refs};
 use crate::upstream::Checked;
 use crate::vcs::command::Command;
+use crate::vcs::glance::{self, Question};
 use crate::vcs::{Incoming, Source, Transfer, failure};
 use crate::{IoContext, Result};
 
-pub(super) const FOLDER: &str = "incoming.git";
+const FOLDER: &str = "incoming.git";
+const REFS: Question = Question {
+    suffix: "/info/refs?service=git-upload-pack",
+    client: "git/2.0",
+    content_type: "application/x-git-upload-pack-advertisement",
+};
 
 impl Git {
     pub(super) async fn fetch_missing(&self, transfer: Transfer<'_>) -> Result<Incoming> {
         transfer.progress.set("contacting the upstream", None);
-        // Version 0 lists the refs in its first reply, so a pull with nothing new is a single request.
-        let list = self.neutral_command("ls-remote").await?.flag("--symref").config("protocol.version", 0);
-        let mut incoming = parse_advertisement(&run(reach(list, transfer), transfer).await?);
-        if self.has_all(&incoming).await? {
+        let ours: BTreeSet<_> = self.read(|_, repository| refs::movable(repository)).await?.into_values().collect();
+        let glimpse = if ours.is_empty() { None } else { glance::ask(transfer, &REFS).await? };
+        let mut incoming = match glimpse.as_deref().and_then(smart_reply_as_listing) {
+            Some(listing) => parse_listing(&listing),
+            None => {
+                // Version 0 lists the refs in its first reply.
+                let list = self.neutral_command("ls-remote").await?.flag("--symref").config("protocol.version", 0);
+                parse_listing(&run(reach(list, transfer), transfer).await?)
+            }
+        };
+        // Only what our own refs point at is known to have its whole history.
+        if incoming.refs.values().all(|id| ours.contains(id)) {
             return Ok(incoming);
         }
 
         let staging = self.tools.0.storage.stage().await?;
-        let (quarantine, ours) =
-            (Self { tools: self.tools.clone(), path: staging.path(FOLDER) }, self.movable_tips().await?);
+        let quarantine = Self { tools: self.tools.clone(), path: staging.path(FOLDER) };
         let objects = self.path.join("objects");
         quarantine
             .files("write to staging", move |path| {
@@ -51,16 +65,6 @@ impl Git {
         // The source may have moved on since it was listed.
         incoming.refs = quarantine.read(|_, repository| refs::movable(repository)).await?;
         Ok(Incoming { is_empty: incoming.refs.is_empty(), data: Some(staging), ..incoming })
-    }
-
-    /// The targets of our own refs, whose history is known to be complete.
-    async fn movable_tips(&self) -> Result<std::collections::BTreeSet<String>> {
-        Ok(self.read(|_, repository| refs::movable(repository)).await?.into_values().collect())
-    }
-
-    async fn has_all(&self, incoming: &Incoming) -> Result<bool> {
-        let ours = self.movable_tips().await?;
-        Ok(incoming.refs.values().all(|id| ours.contains(id)))
     }
 
     /// Moves fetched objects in. A pull that is repeated finds them there and changes nothing.
@@ -117,7 +121,29 @@ fn reach_remote(command: Command, checked: &Checked, transfer: Transfer) -> (Com
     (command, url.into())
 }
 
-fn parse_advertisement(listing: &[u8]) -> Incoming {
+/// Turns smart HTTP's advertisement into what `ls-remote --symref` prints. `None` unless it is whole and plain.
+fn smart_reply_as_listing(mut reply: &[u8]) -> Option<Vec<u8>> {
+    let (mut listing, mut flushes) = (Vec::new(), 0);
+    while let Some((length, rest)) = reply.split_at_checked(4) {
+        let length = usize::from_str_radix(std::str::from_utf8(length).ok()?, 16).ok()?;
+        let packet;
+        (packet, reply) = rest.split_at_checked(if length == 0 { 0 } else { length.checked_sub(4)? })?;
+        flushes += usize::from(length == 0);
+        if flushes == 1 && length > 0 {
+            let mut halves = packet.trim_ascii_end().split(|&byte| byte == 0);
+            let (id, name) = halves.next()?.split_at_checked(40).filter(|(_, name)| name.starts_with(b" "))?;
+            listing.extend([id, b"\t", &name[1..], b"\n"].concat());
+            let head = halves
+                .flat_map(|abilities| abilities.split(|&byte| byte == b' '))
+                .find_map(|one| one.strip_prefix(b"symref=HEAD:"));
+            listing.extend(head.map(|head| [b"ref: ", head, b"\tHEAD\n"].concat()).unwrap_or_default());
+        }
+    }
+    // A list that was cut short would read as deleted branches.
+    (flushes == 2 && reply.is_empty()).then_some(listing)
+}
+
+fn parse_listing(listing: &[u8]) -> Incoming {
     let mut incoming = Incoming::default();
     for line in listing.split(|&byte| byte == b'\n').map(refs::escape) {
         match line.split_once('\t') {
@@ -146,13 +172,26 @@ mod tests {
     use super::*;
 
     #[test]
+    fn an_advertisement_counts_only_if_it_is_whole() {
+        let packet = |text: String| format!("{:04x}{text}", text.len() + 4);
+        let id = "a".repeat(40);
+        let refs = [format!("{id} HEAD\0ofs-delta symref=HEAD:refs/heads/b\n"), format!("{id} refs/heads/b\n")]
+            .map(packet)
+            .concat();
+        let reply = format!("001e# service=git-upload-pack\n0000{refs}0000").into_bytes();
+        let incoming = parse_listing(&smart_reply_as_listing(&reply).unwrap());
+        assert_eq!((incoming.refs.len(), incoming.default_branch.as_deref()), (1, Some("refs/heads/b")));
+        assert!((0..reply.len()).all(|end| smart_reply_as_listing(&reply[..end]).is_none()));
+    }
+
+    #[test]
     fn only_branches_and_tags_are_taken() {
         let id = "a".repeat(40);
         let names =
             ["HEAD", "refs/heads/main", "refs/tags/v1", "refs/tags/v1^{}", "refs/pull/1/head", "refs/heads/../x"];
         let listing =
             names.iter().fold("ref: refs/heads/main\tHEAD\n".to_owned(), |text, name| format!("{text}{id}\t{name}\n"));
-        let incoming = parse_advertisement(listing.as_bytes());
+        let incoming = parse_listing(listing.as_bytes());
         assert_eq!(incoming.refs.keys().collect::<Vec<_>>(), ["refs/heads/main", "refs/tags/v1"]);
         assert_eq!(incoming.default_branch.as_deref(), Some("refs/heads/main"));
     }

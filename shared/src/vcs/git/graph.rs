@@ -5,6 +5,7 @@ use std::collections::{BinaryHeap, HashMap};
 
 use git2::{Oid, Repository};
 
+use super::commit::RawCommit;
 use crate::Result;
 
 pub(in crate::vcs) struct Graph {
@@ -24,6 +25,11 @@ pub(super) struct Commit {
 impl Graph {
     /// Reads only the commits that `previous` does not have.
     pub(super) fn build(repository: &Repository, stamp: String, tips: &[Oid], previous: Option<&Self>) -> Result<Self> {
+        let objects = repository.odb()?;
+        // The history of a shallow repository ends at these commits.
+        let shallow = std::fs::read_to_string(repository.path().join("shallow")).unwrap_or_default();
+        let is_cut = |id: Oid| !shallow.is_empty() && shallow.contains(&id.to_string());
+        let previous = previous.filter(|_| shallow.is_empty());
         let (mut places, mut ids, mut found) = (HashMap::new(), Vec::new(), Vec::new());
         let mut place_of = |id: Oid, ids: &mut Vec<Oid>| {
             *places.entry(id).or_insert_with(|| {
@@ -40,9 +46,8 @@ impl Graph {
                     Some((graph, known)) => {
                         (known.seconds, known.parents.iter().map(|&parent| graph.commits[parent as usize].id).collect())
                     }
-                    None => repository
-                        .find_commit(id)
-                        .map(|commit| (commit.time().seconds(), commit.parent_ids().collect()))?,
+                    None => RawCommit::read(&objects, id)
+                        .map(|commit| (commit.seconds(), commit.parents().filter(|_| !is_cut(id)).collect()))?,
                 };
             found.push(Commit {
                 id,

@@ -8,6 +8,7 @@ use bytes::Bytes;
 use futures::{StreamExt, TryStreamExt, stream};
 use git2::{Delta, ObjectType, Oid, Repository};
 
+use super::commit::RawCommit;
 use super::{Git, Graph, changeset_id, layout, oid, refs};
 use crate::clock::Time;
 use crate::repos::stats::Stats;
@@ -64,39 +65,35 @@ impl Git {
             None => matches.collect(),
         };
         revisions.sort_unstable();
-        revisions
-            .into_iter()
-            .map(|revision| changeset(repository, graph.commits[revision].id, revision, query.with_files))
-            .collect()
+        revisions.into_iter().map(|revision| changeset(repository, &graph, revision, query.with_files)).collect()
     }
 }
 
-fn changeset(repository: &Repository, id: Oid, revision: usize, with_files: bool) -> Result<Changeset> {
-    let commit = repository.find_commit(id)?;
-    let label = commit.header_field_bytes("encoding").ok();
-    let encoding = label
-        .and_then(|label| encoding_rs::Encoding::for_label(&label))
-        .filter(|encoding| *encoding != encoding_rs::UTF_8);
-    let decode = |bytes: &[u8]| {
-        encoding
-            .map_or_else(|| decode_stored(bytes), |encoding| encoding.decode_without_bom_handling(bytes).0.into_owned())
-    };
-    let author = commit.author();
+fn changeset(repository: &Repository, graph: &Graph, revision: usize, with_files: bool) -> Result<Changeset> {
+    let node = &graph.commits[revision];
+    let (commit, parent) = (RawCommit::read(&repository.odb()?, node.id)?, node.parents.first());
+    let files =
+        || changed_files(repository, parent.map(|&parent| graph.commits[parent as usize].id), node.id).map(Box::new);
     Ok(Changeset {
-        id: changeset_id(id),
+        id: changeset_id(node.id),
         revision: revision as i64,
-        author: format!("{} <{}>", decode(author.name_bytes()), decode(author.email_bytes())),
-        date: Time::from_seconds(commit.time().seconds()),
-        message: decode(commit.message_raw_bytes()),
-        files: with_files.then(|| changed_files(repository, &commit).map(Box::new)).transpose()?,
+        author: commit.author(),
+        date: Time::from_seconds(node.seconds),
+        message: commit.message(),
+        files: with_files.then(files).transpose()?,
     })
 }
 
-fn changed_files(repository: &Repository, commit: &git2::Commit) -> Result<ChangedFiles> {
-    let before = commit.parents().next().map(|parent| parent.tree()).transpose()?;
+fn tree_id(repository: &Repository, commit: Oid) -> Result<Oid> {
+    RawCommit::read(&repository.odb()?, commit)?.tree()
+}
+
+fn changed_files(repository: &Repository, parent: Option<Oid>, commit: Oid) -> Result<ChangedFiles> {
+    let tree = |commit| Ok::<_, Error>(repository.find_tree(tree_id(repository, commit)?)?);
+    let before = parent.map(tree).transpose()?;
     let mut options = git2::DiffOptions::new();
     let diff =
-        repository.diff_tree_to_tree(before.as_ref(), Some(&commit.tree()?), Some(options.include_typechange(true)))?;
+        repository.diff_tree_to_tree(before.as_ref(), Some(&tree(commit)?), Some(options.include_typechange(true)))?;
     let mut files = ChangedFiles::default();
     for delta in diff.deltas() {
         let list = match delta.status() {
@@ -111,7 +108,7 @@ fn changed_files(repository: &Repository, commit: &git2::Commit) -> Result<Chang
 
 /// Visits every path of a commit with its blob, which folders and submodules lack.
 fn walk(repository: &Repository, commit: Oid, mut visit: impl FnMut(&[u8], Option<Oid>) -> Result<()>) -> Result<()> {
-    let mut folders = vec![(Vec::new(), repository.find_commit(commit)?.tree_id())];
+    let mut folders = vec![(Vec::new(), tree_id(repository, commit)?)];
     while let Some((folder, tree)) = folders.pop() {
         for entry in &repository.find_tree(tree)? {
             let path = [&folder, entry.name_bytes()].concat();
@@ -125,7 +122,7 @@ fn walk(repository: &Repository, commit: Oid, mut visit: impl FnMut(&[u8], Optio
 }
 
 fn blob_at(repository: &Repository, commit: Oid, path: &[u8]) -> Result<Oid> {
-    path.split(|&byte| byte == b'/').try_fold(repository.find_commit(commit)?.tree_id(), |tree, part| {
+    path.split(|&byte| byte == b'/').try_fold(tree_id(repository, commit)?, |tree, part| {
         let entry = repository.find_tree(tree)?.get_name_bytes(part).map(|entry| entry.id());
         entry.ok_or_else(|| Error::not_found("file", decode_path(path)))
     })
@@ -230,11 +227,10 @@ impl History for Git {
         // This refuses a tree too large to walk.
         self.tree(files_of).await?;
         self.read(move |git, repository| {
-            for commit in &git.graph(repository)?.commits {
-                let changeset = changeset(repository, commit.id, 0, false)?;
-                stats.count_commit(changeset.author, changeset.date);
-            }
             let objects = repository.odb()?;
+            for commit in &git.graph(repository)?.commits {
+                stats.count_commit(RawCommit::read(&objects, commit.id)?.author(), Time::from_seconds(commit.seconds));
+            }
             walk(repository, commit, |path, blob| {
                 if let Some(blob) = blob {
                     stats.count_file(&decode_path(path), objects.read_header(blob)?.0 as u64);

@@ -44,8 +44,7 @@ fn files_under(base: &Path, folder: &Path, found: &mut Vec<PathBuf>) -> io::Resu
 pub(in crate::vcs) fn stamp(path: &Path) -> io::Result<String> {
     let (mut stamp, mut loose) = (Stamp::default(), Vec::new());
     stamp.add(&fs::read(path.join("HEAD"))?);
-    files_under(path, "refs/heads".as_ref(), &mut loose)?;
-    files_under(path, "refs/tags".as_ref(), &mut loose)?;
+    files_under(path, "refs".as_ref(), &mut loose)?;
     for name in loose {
         stamp.add(name.as_os_str().as_bytes());
         stamp.add_content(&path.join(name))?;

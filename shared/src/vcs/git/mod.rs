@@ -1,5 +1,6 @@
 //! Git. libgit2 reads; the `git` program transfers and writes refs.
 
+mod commit;
 mod fetch;
 mod graph;
 mod history;

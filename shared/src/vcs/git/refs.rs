@@ -1,8 +1,8 @@
 //! Reading refs, and their names, which need not be UTF-8.
 
-use git2::{ObjectType, Repository};
+use git2::Repository;
 
-use super::changeset_id;
+use super::{changeset_id, commit};
 use crate::Result;
 use crate::text::decode_path;
 use crate::vcs::{RefMap, Refs};
@@ -58,8 +58,8 @@ pub(super) fn named(repository: &Repository) -> Result<Refs> {
         let target = git2::Oid::from_str(&target)?;
         if let Some(branch) = name.strip_prefix(HEADS) {
             refs.branches.insert(shown(branch), changeset_id(target));
-        } else if let Ok(commit) = repository.find_object(target, None)?.peel(ObjectType::Commit) {
-            refs.tags.insert(shown(&name[TAGS.len()..]), changeset_id(commit.id()));
+        } else if let Some(commit) = commit::peel(&repository.odb()?, target)? {
+            refs.tags.insert(shown(&name[TAGS.len()..]), changeset_id(commit));
         }
     }
     refs.default_branch = head(repository)?

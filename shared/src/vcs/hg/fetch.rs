@@ -5,14 +5,53 @@ use std::net::IpAddr;
 use super::Hg;
 use crate::Result;
 use crate::vcs::command::Command;
+use crate::vcs::glance::{self, Question};
 use crate::vcs::{ChangesetId, Incoming, Source, Transfer, failure};
 
 pub(super) const BUNDLE: &str = "incoming.hg";
 
+const NAMES_AND_HEADS: Question = Question {
+    suffix: "?cmd=batch&cmds=listkeys+namespace%3Dbookmarks%3Blistkeys+namespace%3Dphases%3Bheads+",
+    client: "mercurial/proto-1.0",
+    content_type: "application/mercurial-0.1",
+};
+
 impl Hg {
+    /// What `repoyard-probe` would print, if that can be told without Mercurial.
+    async fn glance(&self, transfer: Transfer<'_>) -> Result<Option<String>> {
+        if self.directly(|_, _| Some(())).await?.is_none() {
+            return Ok(None);
+        }
+        let Some(reply) = glance::ask(transfer, &NAMES_AND_HEADS).await? else { return Ok(None) };
+        self.directly(move |_, changelog| {
+            // A batch separates its results with semicolons, and so escapes them and their kin.
+            let unescape =
+                |result: &str| result.replace(":e", "=").replace(":s", ";").replace(":o", ",").replace(":c", ":");
+            let results: Vec<_> = std::str::from_utf8(&reply).ok()?.split(';').map(unescape).collect();
+            let [bookmarks, phases, heads] = &results[..] else { return None };
+            let mut lines = Vec::new();
+            for head in heads.strip_suffix('\n')?.split(' ') {
+                lines.push(format!(
+                    "{} {head}",
+                    if changelog.find(&hex::decode(head).ok()?).is_some() { "known" } else { "missing" }
+                ));
+            }
+            for line in bookmarks.lines() {
+                lines.push(line.split_once('\t').map(|(name, id)| format!("bookmark {id} {name}"))?);
+            }
+            lines
+                .extend(phases.lines().filter_map(|line| line.split_once('\t')).map(|(key, _)| format!("phase {key}")));
+            Some(lines.join("\n"))
+        })
+        .await
+    }
+
     pub(super) async fn fetch_missing(&self, transfer: Transfer<'_>) -> Result<Incoming> {
         transfer.progress.set("contacting the upstream", None);
-        let listing = run(reach(self.command("repoyard-probe"), transfer), transfer).await?;
+        let listing = match self.glance(transfer).await? {
+            Some(listing) => listing.into_bytes(),
+            None => run(reach(self.command("repoyard-probe"), transfer), transfer).await?,
+        };
         let (incoming, lacks_changesets) = parse_probe(&String::from_utf8_lossy(&listing));
         if !lacks_changesets {
             return Ok(incoming);

@@ -27,7 +27,7 @@ IDLE_SECONDS = 300
 PRELOADED = """
     mercurial.archival mercurial.bundlerepo mercurial.httppeer mercurial.wireprotoserver
     mercurial.zstd mercurial.hgweb.hgweb_mod_inner encodings.idna encodings.ascii
-    encodings.latin_1 encodings.unicode_escape
+    mercurial.hgweb.wsgiheaders encodings.latin_1 encodings.unicode_escape
 """
 
 

@@ -23,7 +23,7 @@ const NAMES: &str = "{if(ifcontains(rev, revset('head() and not closed()'), '1')
 
 impl Hg {
     /// Reads the changelog directly, if it can be.
-    async fn directly<T: Send + 'static>(
+    pub(super) async fn directly<T: Send + 'static>(
         &self,
         read: impl FnOnce(&Path, Revlog) -> Option<T> + Send + 'static,
     ) -> Result<Option<T>> {

@@ -1,0 +1,50 @@
+//! The results of reads, kept for as long as the database's version shows them to be current.
+
+use bytes::Bytes;
+use repoyard_shared::accounts::UserId;
+use repoyard_shared::cache::Cache;
+use repoyard_shared::db::{Mark, Version};
+use repoyard_shared::repos::RepoId;
+
+/// Whose tip, lock and mirror health a result shows.
+#[derive(Clone, Copy)]
+pub enum Shows {
+    NoRepo,
+    Repo(RepoId),
+    AnyRepo,
+}
+
+#[derive(Clone)]
+struct Entry {
+    result: Bytes,
+    shows: Shows,
+    read_at: Mark,
+}
+
+/// By generation, caller and call.
+pub struct Results(Cache<(i64, UserId, String), Entry>);
+
+impl Default for Results {
+    fn default() -> Self {
+        Self(Cache::with_megabytes(8))
+    }
+}
+
+impl Results {
+    pub fn get(&self, now: &Version, caller: UserId, call: &str) -> Option<Bytes> {
+        let Entry { result, shows, read_at } = self.0.get(&(now.generation, caller, call.to_owned()))?;
+        let is_current = match shows {
+            Shows::NoRepo => true,
+            Shows::Repo(repo) => !now.touched_since(read_at).contains(&repo),
+            Shows::AnyRepo => now.touched_since(read_at).is_empty(),
+        };
+        is_current.then_some(result)
+    }
+
+    /// `before` is a version from before the result was read.
+    pub fn keep(&self, before: &Version, caller: UserId, call: String, result: &Bytes, shows: Shows) {
+        // A copy, since the original's buffer may be twice as large.
+        let (bytes, result) = (result.len() + call.len(), Bytes::copy_from_slice(result));
+        self.0.insert((before.generation, caller, call), Entry { result, shows, read_at: before.mark() }, bytes);
+    }
+}
