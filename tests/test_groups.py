@@ -23,7 +23,7 @@ def test_a_moved_group_takes_everything_along(api, either_yard, pushed):
     moved = api("update_repo_group", repogroupid="ünï", parent="top", group_name="new")["repo_group"]
     assert (moved["group_name"], moved["parent_group"], moved["repositories"]) == ("top/new", "top", ["top/new/hg"])
     assert api.names() == ["top/new/hg", "top/new/sub/r", "Ünïcode/stays"]
-    assert api("get_changeset", repoid="TOP/NEW/sub/r")["raw_id"] == work.head()
+    assert api("get_changeset", repoid="TOP/NEW/sub/r", raw_id="tip")["raw_id"] == work.head()
     assert not (either_yard.root / "Ünï").exists()
     assert api("restore_repo", repoid="top/new/gone")["success"]
 

@@ -112,7 +112,7 @@ def test_renames_and_moves(api, either_yard, vcs, pushed):
     for args, expected in steps:
         assert api("update_repo", repoid=current, **args)["repository"]["repo_name"] == expected
         assert not (either_yard.root / current).exists()
-        assert api("get_changeset", repoid=expected)["raw_id"] == work.head()
+        assert api("get_changeset", repoid=expected, raw_id="tip")["raw_id"] == work.head()
         current = expected
 
 
@@ -127,7 +127,7 @@ def test_a_fork_shares_files_but_outlives_its_parent(admin, yard, vcs, pushed, f
     work.commit()
     assert work.push(admin.remote("parent"))[0]
     assert "attached forks" in admin.error("delete_repo", repoid="parent")
-    assert admin("delete_repo", repoid="parent", forks="detach", wait=True)["msg"].endswith("Detached 1 forks")
+    assert admin("delete_repo", repoid="parent", forks="detach", wait=True)["msg"] == "Deleted repository `parent`"
     shutil.rmtree(yard.root / ".repoyard/trash")
 
     verify(vcs, yard.root / "fork")
@@ -161,7 +161,7 @@ def test_deleting_forks_needs_every_one_and_is_whole(api, either_yard):
     assert len(api.names()) == 3
 
     obstacle.rmdir()
-    assert ann.ended(ann("retry_job", jobid=job["job_id"])["job_id"])["result"]["msg"].endswith("Deleted 2 forks")
+    assert ann.ended(ann("retry_job", jobid=job["job_id"])["job_id"])["state"] == "succeeded"
     assert api.names() == [] and len(ann("get_deleted_repos")) == 3
 
 

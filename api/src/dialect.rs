@@ -24,6 +24,10 @@ pub struct Dialect {
     pub openness: Openness,
     pub waits_by_default: bool,
     pub refuses_unknown_arguments: bool,
+    /// Otherwise `get_repo_nodes` falls back on `landing_rev`.
+    pub needs_revision: bool,
+    /// Otherwise a name is found in any letter case.
+    pub names_are_exact: bool,
     /// Otherwise a refusal reads as if the object did not exist.
     pub admits_denial: bool,
     pub may_name_self_as_owner: bool,
@@ -45,6 +49,7 @@ pub struct Dialect {
     pub emails_include_main: bool,
     pub removed_includes_missing: bool,
     pub lists_default_user: bool,
+    pub deletion_counts_forks: bool,
     pub unset_name: Option<&'static str>,
     pub group_member_type: &'static str,
     pub words: Words,
@@ -76,6 +81,8 @@ const KALLITHEA_03: Dialect = Dialect {
     openness: Openness::Kallithea,
     waits_by_default: true,
     refuses_unknown_arguments: false,
+    needs_revision: true,
+    names_are_exact: true,
     admits_denial: false,
     may_name_self_as_owner: false,
     deletes_despite_forks: false,
@@ -92,6 +99,7 @@ const KALLITHEA_03: Dialect = Dialect {
     emails_include_main: true,
     removed_includes_missing: true,
     lists_default_user: false,
+    deletion_counts_forks: true,
     unset_name: Some(""),
     group_member_type: "user_group",
     words: Words {
@@ -129,6 +137,7 @@ const RHODECODE_14: Dialect = Dialect {
     landing_rev_is_pair: false,
     removed_includes_missing: false,
     lists_default_user: true,
+    deletion_counts_forks: false,
     unset_name: None,
     group_member_type: "users_group",
     words: Words {
@@ -148,6 +157,9 @@ const STANDARD: Dialect = Dialect {
     openness: Openness::Manual,
     waits_by_default: false,
     refuses_unknown_arguments: true,
+    needs_revision: false,
+    names_are_exact: false,
+    deletion_counts_forks: false,
     reopens_when_public: true,
     error_names_cause: true,
     missing_is_null: true,

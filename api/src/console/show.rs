@@ -13,7 +13,7 @@ pub fn length(duration: Duration) -> String {
         seconds @ ..60 => format!("{seconds} s"),
         seconds @ ..7200 => format!("{} min", seconds / 60),
         seconds @ ..172_800 => format!("{} h", seconds / 3600),
-        seconds => format!("{} days", seconds / 86_400),
+        seconds => format!("{} days", (seconds + 43_200) / 86_400),
     }
 }
 
@@ -25,6 +25,11 @@ pub fn relative(time: Time) -> String {
         (_, ahead) if ahead.as_secs() >= 1 => format!("in {}", length(ahead)),
         _ => "just now".to_owned(),
     }
+}
+
+/// An author without the address, unless that is all there is.
+pub fn person(author: &str) -> &str {
+    author.split('<').next().map(str::trim).filter(|name| !name.is_empty()).unwrap_or(author)
 }
 
 pub fn took(job: &Job) -> String {

@@ -151,9 +151,9 @@ impl Parameters {
             Some((hint, unknown)) => failure.because(format!("did you mean `{hint}` for `{}`?", shorten(unknown, 60))),
             None => failure,
         };
-        if let Some(missing) =
-            self.list.iter().find(|parameter| parameter.is_required && !known.contains_key(&parameter.name))
-        {
+        let mut required =
+            self.list.iter().filter(|one| one.is_required || (dialect.needs_revision && one.name == "revision"));
+        if let Some(missing) = required.find(|parameter| !known.contains_key(&parameter.name)) {
             return Err(with_hint(Failure::new(
                 "missing_argument",
                 format!("Missing non optional `{}` arg in JSON DATA", spelled(&missing.name)),

@@ -5,7 +5,7 @@ use repoyard_shared::access::{self, Actor, Level};
 use repoyard_shared::accounts::user_groups::{self, UserGroup};
 use repoyard_shared::accounts::{User, UserId, users};
 use repoyard_shared::jobs::JobId;
-use repoyard_shared::names::Ref;
+use repoyard_shared::names::{Ref, tidy_path};
 use repoyard_shared::repos::groups::{self, RepoGroup};
 use repoyard_shared::repos::{self, Repo, RepoId};
 use repoyard_shared::{Error, Session};
@@ -71,12 +71,14 @@ impl Call {
     }
 
     /// Checks a level. What is missing, what is hidden and what is not allowed all get the same `error`.
-    fn admit<T>(&self, what: &'static str, wanted: &Ref, found: Option<(T, Level)>, needs: Level) -> Outcome<T> {
+    fn admit<T: Guarded>(&self, what: &'static str, wanted: &Ref, found: Option<T>, needs: Level) -> Outcome<T> {
         let refusal = || match self.dialect.admits_denial && !self.actor.admin {
             true => Failure::denied(),
             false => Error::not_found(what, wanted).into(),
         };
-        let (object, level) = found.ok_or_else(refusal)?;
+        let object = found.ok_or_else(refusal)?;
+        let (name, level) = object.name_and_level();
+        self.check_spelling(what, wanted, name)?;
         access::require(what, &wanted.to_string(), level, needs).map(|()| object).map_err(|error| {
             let mut failure = refusal().because(&error);
             failure.code = error.code().into();
@@ -84,10 +86,21 @@ impl Call {
         })
     }
 
+    fn check_spelling(&self, what: &'static str, wanted: &Ref, name: &str) -> Outcome<()> {
+        if self.dialect.names_are_exact
+            && wanted.id().is_none()
+            && ![tidy_path(&wanted.to_string()), wanted.to_string()].iter().any(|typed| typed == name)
+        {
+            return Err(Failure::from(Error::not_found(what, wanted))
+                .because(format!("letter case matters in this dialect; there is `{name}`")));
+        }
+        Ok(())
+    }
+
     pub async fn repo(&mut self, wanted: &Ref) -> Outcome<Repo> {
         let found = repos::find(&mut self.session, &self.actor, wanted).await?;
         let needs = if let Rule::Repo(level, _) = self.rule { level } else { Level::Read };
-        let repo = self.admit("repository", wanted, found.map(|repo| (repo.level, repo)).map(swap), needs)?;
+        let repo = self.admit("repository", wanted, found, needs)?;
         self.about(&repo);
         Ok(repo)
     }
@@ -103,13 +116,13 @@ impl Call {
         let found =
             groups::get(&mut self.session, &self.actor, wanted).await.map(Some).or_else(Error::not_found_as_none)?;
         let needs = if let Rule::RepoGroup(level, _) = self.rule { level } else { Level::Read };
-        self.admit("repository group", wanted, found.map(|group| (group.level, group)).map(swap), needs)
+        self.admit("repository group", wanted, found, needs)
     }
 
     pub async fn user_group(&mut self, wanted: &Ref) -> Outcome<UserGroup> {
         let found = user_groups::find(&mut self.session, &self.actor, wanted).await?;
         let needs = if let Rule::UserGroup(level, _) = self.rule { level } else { Level::Read };
-        self.admit(self.user_group_word(), wanted, found.map(|group| (group.level, group)).map(swap), needs)
+        self.admit(self.user_group_word(), wanted, found, needs)
     }
 
     pub fn user_group_word(&self) -> &'static str {
@@ -118,14 +131,17 @@ impl Call {
 
     /// Any user, for methods that act on others by their rule.
     pub async fn user(&mut self, wanted: &Ref) -> Outcome<User> {
-        Ok(users::get(&mut self.session, wanted).await?)
+        let user = users::get(&mut self.session, wanted).await?;
+        self.check_spelling("user", wanted, &user.name).map(|()| user)
     }
 
     /// The user that `userid` names, or the caller. Only an admin may name someone else.
     pub async fn own_user(&mut self, wanted: &Option<Id>) -> Outcome<User> {
         let Some(wanted) = wanted else { return Ok(users::by_id(&mut self.session, self.actor.id).await?) };
         match users::find(&mut self.session, wanted).await? {
-            Some(user) if user.is_open_to(&self.actor) => Ok(user),
+            Some(user) if user.is_open_to(&self.actor) => {
+                self.check_spelling("user", wanted, &user.name).map(|()| user)
+            }
             _ if !self.actor.admin => Err(Failure::new("forbidden", "userid is not the same as your user")),
             _ => Err(Error::not_found("user", &**wanted).into()),
         }
@@ -160,6 +176,18 @@ impl Call {
     }
 }
 
-fn swap<A, B>((a, b): (A, B)) -> (B, A) {
-    (b, a)
+/// An object with grants, as loaded for the caller.
+trait Guarded {
+    fn name_and_level(&self) -> (&str, Level);
 }
+
+macro_rules! guarded {
+    ($($type:ty),+) => {$(
+        impl Guarded for $type {
+            fn name_and_level(&self) -> (&str, Level) {
+                (&self.name, self.level)
+            }
+        }
+    )+};
+}
+guarded!(Repo, RepoGroup, UserGroup);

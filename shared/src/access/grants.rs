@@ -37,8 +37,6 @@ pub struct Members {
 }
 
 /// Gives `grantee` a level on each object, or with `None` takes its grant away.
-///
-/// The default grant is lowered to none rather than removed, so that it stays visible.
 pub async fn set(
     session: &mut Session,
     scope: Scope,
@@ -49,7 +47,6 @@ pub async fn set(
     let (table, (column, id)) = (scope.table(), grantee.column_and_id());
     let ids = id_list(objects.iter().copied());
     session.change(&format!("DELETE FROM {table} WHERE {column} = $1 AND object_id IN ({ids})"), params![id]).await?;
-    let level = level.or((grantee == Grantee::User(UserId::DEFAULT)).then_some(Level::None));
     let rows = objects.iter().filter_map(|object| Some(params![object, id, level?])).collect();
     session.insert_many(&format!("{table} (object_id, {column}, level)"), rows).await
 }
@@ -79,7 +76,7 @@ pub(crate) async fn copy(session: &mut Session, from: (Scope, i64), to: (Scope, 
     session.change(&format!("DELETE FROM {target} WHERE object_id = $1"), params![to.1]).await?;
     let copy = format!(
         "INSERT INTO {target} (object_id, user_id, user_group_id, level) \
-         SELECT $1, user_id, user_group_id, level FROM {source} WHERE object_id = $2 AND with_ownership = 0"
+         SELECT $1, user_id, user_group_id, level FROM {source} WHERE object_id = $2"
     );
     session.change(&copy, params![to.1, from.1]).await.map(drop)
 }

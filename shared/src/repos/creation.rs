@@ -126,16 +126,16 @@ async fn insert(
     let (name, parent_id) = (&place.name, parent.map(|parent| parent.id));
     let values = params![name, fold(name), vcs, place.group, owner, parent_id, names::leaf(name), Time::now()];
     let id: RepoId = session.change_returning(insert, values).await?;
-    let model = parent_id.map(|id| (Scope::Repo, id.0)).or(place.group.map(|id| (Scope::RepoGroup, id.0)));
-    match model.filter(|_| copy_permissions) {
-        Some(model) => grants::copy(session, model, (Scope::Repo, id.0)).await?,
-        None => grants::set_default(session, Scope::Repo, &[id.0]).await?,
-    }
+    grants::set_default(session, Scope::Repo, &[id.0]).await?;
     super::set_following(session, id, owner, true).await?;
 
     options.description = options.description.filter(|description| !description.is_empty());
     let bare = super::after_change(session, actor, id).await?;
     update::apply(session, &bare, options).await?;
+    let model = parent_id.map(|id| (Scope::Repo, id.0)).or(place.group.map(|id| (Scope::RepoGroup, id.0)));
+    if let Some(model) = model.filter(|_| copy_permissions) {
+        grants::copy(session, model, (Scope::Repo, id.0)).await?;
+    }
     Ok((super::after_change(session, actor, id).await?, place.created_groups))
 }
 

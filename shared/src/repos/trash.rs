@@ -45,7 +45,7 @@ pub async fn victims(session: &mut Session, actor: &Actor, id: RepoId, forks: Fo
     Ok(found)
 }
 
-/// Moves a repository to the trash, with or without its forks. Returns how many forks that affected.
+/// Moves a repository to the trash, with or without its forks. Returns how many direct forks it had.
 ///
 /// Takes repository locks, so call it before the write lock. `job` is the job that does this, if any.
 pub async fn delete(session: &mut Session, actor: &Actor, id: RepoId, forks: Forks, job: Option<JobId>) -> Result<i64> {
@@ -59,9 +59,8 @@ pub async fn delete(session: &mut Session, actor: &Actor, id: RepoId, forks: For
         return Err(Error::Busy("the repository was forked just now".to_owned()));
     }
 
-    let mut affected = victims.len() as i64 - 1;
+    let direct_forks = count_forks(session, id).await?;
     if forks == Forks::Detach {
-        affected = count_forks(session, id).await?;
         let detach = "UPDATE repos SET parent_id = NULL, \
             mirror_interval = CASE WHEN upstream_sealed IS NOT NULL THEN mirror_interval END, \
             next_pull_at = CASE WHEN upstream_sealed IS NOT NULL THEN next_pull_at END WHERE parent_id = $1";
@@ -73,7 +72,7 @@ pub async fn delete(session: &mut Session, actor: &Actor, id: RepoId, forks: For
         }
     }
     forget(session, &victims.iter().map(|repo| repo.id).collect::<Vec<_>>(), job).await?;
-    Ok(affected)
+    Ok(direct_forks)
 }
 
 /// Marks repositories deleted and cancels their jobs. Grants and settings stay for a restore.

@@ -93,9 +93,13 @@ fn verb(scope: Scope, level: Option<Level>) -> String {
 }
 
 fn level_named(scope: Scope, perm: &str) -> Outcome<Level> {
-    scope.parse(perm).say(|| match scope == Scope::RepoGroup && Scope::Repo.level_named(perm).is_some() {
-        true => format!("permission `{perm}` is invalid, should start with group."),
-        false => format!("permission `{}` does not exist", shorten(perm, 60)),
+    scope.parse(perm).say(|| {
+        match scope == Scope::RepoGroup
+            && [Scope::Repo, Scope::UserGroup].iter().any(|other| other.level_named(perm).is_some())
+        {
+            true => format!("permission `{perm}` is invalid, should start with group."),
+            false => format!("permission `{}` does not exist", shorten(perm, 60)),
+        }
     })
 }
 

@@ -23,7 +23,7 @@ pub fn methods() -> Vec<Method> {
 #[derive(Deserialize, JsonSchema)]
 struct GetRepoNodes {
     repoid: Id,
-    /// A hash or its start, a number, a branch, a tag, a bookmark or `tip`. The default is `landing_rev`.
+    /// A hash or its start, a number, a branch, a tag, a bookmark or `tip`. In `standard`, the default is `landing_rev`.
     revision: Option<String>,
     /// A folder. `/` is the top.
     root_path: String,
@@ -64,10 +64,8 @@ async fn get_repo_nodes(call: &mut Call, args: GetRepoNodes) -> Outcome<Vec<Node
             None => return Err(Error::Conflict(EMPTY.to_owned())),
         };
         // A folder's name may itself start or end with a space.
-        let path = args.root_path.trim_start_matches("./").trim_matches('/');
-        let nodes = tree.under(path).or_else(|| {
-            tree.under(path.trim().trim_matches(['/', '.'].as_slice()).trim()).filter(|_| !path.contains(".."))
-        });
+        let path = args.root_path.trim_matches('/');
+        let nodes = tree.under(path).or_else(|| tree.under(path.trim().trim_matches('/')));
         let nodes = nodes.ok_or_else(|| {
             Error::invalid("root_path", format!("`{}` is not a folder in that revision", shorten(path, 200)))
         })?;
@@ -110,7 +108,7 @@ struct GetChangesets {
     /// Adds `added`, `changed` and `removed`.
     #[serde(default)]
     with_file_list: bool,
-    /// At most so many: the newest, or for Mercurial without `reverse` the oldest, as in Kallithea.
+    /// At most so many: the newest, or for Mercurial the oldest, as in Kallithea.
     max_revisions: Option<u32>,
 }
 
@@ -140,7 +138,7 @@ async fn get_changesets(call: &mut Call, args: GetChangesets) -> Outcome<Vec<Cha
     let date = |argument, text| {
         given(text).map(|text| Time::parse(&text).map_err(|cause| Error::invalid(argument, cause))).transpose()
     };
-    let limit = if repo.vcs == Vcs::Hg && !args.reverse { Limit::Oldest } else { Limit::Newest };
+    let limit = if repo.vcs == Vcs::Hg { Limit::Oldest } else { Limit::Newest };
     let mut query = LogQuery {
         since: date("start_date", args.start_date)?,
         // The whole of a day that is given without a time.
@@ -177,8 +175,8 @@ async fn get_changesets(call: &mut Call, args: GetChangesets) -> Outcome<Vec<Cha
 #[derive(Deserialize, JsonSchema)]
 struct GetChangeset {
     repoid: Id,
-    /// Any revision. The default is `landing_rev`.
-    raw_id: Option<String>,
+    /// Any revision. An empty text is `landing_rev`.
+    raw_id: String,
     /// Adds `reviews`, which is always empty.
     #[serde(default)]
     with_reviews: bool,
@@ -196,7 +194,7 @@ struct ChangesetDetails {
 
 async fn get_changeset(call: &mut Call, args: GetChangeset) -> Outcome<ChangesetDetails> {
     let (repo, backend) = readable(call, &args.repoid).await?;
-    let id = resolve(&*backend, repo.revision_or_landing(&args.raw_id.unwrap_or_default())).await?;
+    let id = resolve(&*backend, repo.revision_or_landing(&args.raw_id)).await?;
     let changeset = backend.log(LogQuery::only(&id)).await?.pop().ok_or_else(|| Error::not_found("revision", id))?;
     Ok(ChangesetDetails {
         changeset: ChangesetView::with_split_author(changeset),

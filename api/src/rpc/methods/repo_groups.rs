@@ -122,9 +122,12 @@ async fn create_repo_group(call: &mut Call, args: CreateRepoGroup) -> Outcome<Ch
         copy_permissions: args.copy_permissions,
         conventions: call.dialect.conventions,
     };
-    let group = groups::create(&mut call.session, &call.actor, new)
-        .await
-        .or_say(|| format!("failed to create repo group `{}`", shorten(given, 300)))?;
+    let failed = || format!("failed to create repo group `{}`", shorten(given, 300));
+    let group = match groups::create(&mut call.session, &call.actor, new).await {
+        // Kallithea names only a clash with a group at the top.
+        Err(taken @ Error::Exists { what, .. }) if what == "repo" || parent.is_some() => Err(taken).say(failed),
+        created => created.or_say(failed),
+    }?;
     Ok(Changed {
         msg: format!("created new repo group `{given}`"),
         repo_group: Some(RepositoryGroup::new(group, Vec::new())),

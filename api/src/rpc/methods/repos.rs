@@ -1,12 +1,13 @@
 use repoyard_shared::access::globals::{Globals, Right};
 use repoyard_shared::access::{Scope, grants};
 use repoyard_shared::db::Listing;
-use repoyard_shared::jobs::Kind;
+use repoyard_shared::jobs::{JobId, Kind};
 use repoyard_shared::mirror::schedule::parse_interval;
 use repoyard_shared::names::{self, Ref};
 use repoyard_shared::repos::creation::{self, NewRepo};
 use repoyard_shared::repos::update::{self, Changes, Options};
 use repoyard_shared::repos::{self, Repo, State, contents};
+use repoyard_shared::text::shorten;
 use repoyard_shared::vcs::{Refs, Vcs};
 
 use super::prelude::*;
@@ -189,17 +190,20 @@ async fn create_repo(call: &mut Call, args: CreateRepo) -> Outcome<Created> {
         };
         creation::create(&mut call.session, &call.actor, vcs, new).await
     };
-    let (repo, job) =
-        create.await.or_say(|| failed_wording(Kind::Create, &repoyard_shared::text::shorten(&name, 300), ""))?;
+    let (repo, job) = worded(create.await, || failed_wording(Kind::Create, &shorten(&name, 300), ""))?;
     created(call, repo, None, job).await
 }
 
-async fn created(
-    call: &mut Call,
-    repo: Repo,
-    source: Option<&str>,
-    job: Option<repoyard_shared::jobs::JobId>,
-) -> Outcome<Created> {
+/// The old servers name a clash with a repository, but not one with a group.
+fn worded<T>(result: Result<T, Error>, failed: impl FnOnce() -> String) -> Outcome<T> {
+    if matches!(result, Err(Error::Exists { what: "repo group", .. })) {
+        result.say(failed)
+    } else {
+        result.or_say(failed)
+    }
+}
+
+async fn created(call: &mut Call, repo: Repo, source: Option<&str>, job: Option<JobId>) -> Outcome<Created> {
     call.about(&repo);
     let (name, job_id) = (repo.name.clone(), job.map(|job| call.queued(job)));
     let (session, viewer) = call.replying();
@@ -235,7 +239,9 @@ async fn update_repo(call: &mut Call, args: UpdateRepo) -> Outcome<Updated> {
         Globals::of(&mut call.session, &call.actor).await?.require(Right::CreateRepo)?;
     }
     let failed = || format!("failed to update repo `{}`", repo.name);
-    let (owner, name) = (call.owner(&args.owner).await?, args.name.filter(|name| !name.trim().is_empty()));
+    let vague = |failure: Failure| if failure.code == "not_found" { failure.under(failed()) } else { failure };
+    let (owner, name) =
+        (call.owner(&args.owner).await.map_err(vague)?, args.name.filter(|name| !name.trim().is_empty()));
     let options = args.settings.vet(call, args.clone_uri, repo.vcs, Some(&repo)).await.or_say(failed)?;
     if name.is_some() || args.group.is_some() {
         update::hold_still(&mut call.session, repo.id).await.say(failed)?;
@@ -253,6 +259,9 @@ async fn update_repo(call: &mut Call, args: UpdateRepo) -> Outcome<Updated> {
     };
     let updated = match update::update(&mut call.session, &call.actor, &current, changes).await {
         Err(taken @ Error::Exists { .. }) => Err(taken).say(failed),
+        Err(Error::NoRightInGroup(group)) => {
+            Err(Failure::new("forbidden", format!("no permission to create (or move) repo in {group}")))
+        }
         updated => updated.or_say(failed),
     }?;
     let (session, viewer) = call.replying();
@@ -314,9 +323,7 @@ async fn fork_repo(call: &mut Call, args: ForkRepo) -> Outcome<Created> {
         };
         creation::fork(&mut call.session, &call.actor, &source, new).await
     };
-    let (repo, job) = fork
-        .await
-        .or_say(|| failed_wording(Kind::Fork, &repoyard_shared::text::shorten(&args.fork_name, 300), &source.name))?;
+    let (repo, job) = worded(fork.await, || failed_wording(Kind::Fork, &shorten(&args.fork_name, 300), &source.name))?;
     created(call, repo, Some(&source.name), Some(job)).await
 }
 

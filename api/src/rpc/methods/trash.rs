@@ -41,7 +41,7 @@ async fn delete_repo(call: &mut Call, args: DeleteRepo) -> Outcome<Queued> {
     if forks > 0 && !call.dialect.deletes_despite_forks {
         return Err(Failure::new("conflict", still_forked(&repo.name)).because("give `forks` as detach or delete"));
     }
-    Ok(Queued { done: deleted(&repo.name, Forks::Detach, 0), job_id: None })
+    Ok(Queued { done: deleted(&repo.name), job_id: None })
 }
 
 fn still_forked(name: &str) -> String {

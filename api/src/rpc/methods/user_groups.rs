@@ -72,7 +72,7 @@ async fn changed(call: &mut Call, msg: String, group: Option<UserGroup>) -> Outc
 #[derive(Deserialize, JsonSchema)]
 struct Details {
     description: Option<String>,
-    /// For admins only. A new group's default is the caller.
+    /// For a new group the default is the caller, and only an admin may name someone.
     owner: Option<Id>,
     /// On for a new group. An inactive group gives its members nothing.
     active: Option<bool>,
@@ -116,7 +116,11 @@ async fn update_user_group(
     call: &mut Call,
     UpdateUserGroup { usergroupid, group_name, details }: UpdateUserGroup,
 ) -> Outcome<Changed> {
-    let (group, owner) = (call.user_group(&usergroupid).await?, call.owner(&details.owner).await?);
+    let group = call.user_group(&usergroupid).await?;
+    let owner = match &details.owner {
+        Some(owner) => Some(call.user(owner).await?.as_owner("owner")?),
+        None => None,
+    };
     let changes = Changes { name: group_name, description: details.description, owner, active: details.active };
     let group = user_groups::update(&mut call.session, group.id, changes)
         .await

@@ -126,12 +126,8 @@ struct Skipped {
     reason: String,
 }
 
-pub fn deleted(name: &str, forks: Forks, count: i64) -> Done {
-    let verb = if forks == Forks::Detach { "Detached" } else { "Deleted" };
-    Done::new(format!(
-        "Deleted repository `{name}`{}",
-        if count > 0 { format!(" {verb} {count} forks") } else { String::new() }
-    ))
+pub fn deleted(name: &str) -> Done {
+    Done::new(format!("Deleted repository `{name}`"))
 }
 
 /// How an old server words the failure of this kind of call.
@@ -160,11 +156,11 @@ pub fn failure(job: &Job) -> Failure {
 /// A finished job's result as one sentence, for people.
 pub fn result_text(job: &Job) -> Option<String> {
     let name = job.repo_name.as_deref().unwrap_or_default();
-    Some(match (&job.outcome.as_ref()?.0, &job.work.0) {
-        (Outcome::Pulled(_), _) => format!("Pulled from `{name}`"),
-        (Outcome::Created, _) => Created::new(name, source_name(job), None, None).queued.done.msg,
-        (Outcome::Deleted { forks: count }, Work::Delete { forks }) => deleted(name, *forks, *count).msg,
-        (Outcome::Rescanned(Report { added, removed, missing, skipped }), _) => {
+    Some(match &job.outcome.as_ref()?.0 {
+        Outcome::Pulled(_) => format!("Pulled from `{name}`"),
+        Outcome::Created => Created::new(name, source_name(job), None, None).queued.done.msg,
+        Outcome::Deleted { .. } => deleted(name).msg,
+        Outcome::Rescanned(Report { added, removed, missing, skipped }) => {
             format!(
                 "{} added, {} removed, {} missing, {} skipped",
                 added.len(),
@@ -173,7 +169,7 @@ pub fn result_text(job: &Job) -> Option<String> {
                 skipped.len()
             )
         }
-        _ => format!("Finished {} of `{name}`", job.kind.as_str()),
+        Outcome::Maintained => format!("Finished {} of `{name}`", job.kind.as_str()),
     })
 }
 
@@ -202,6 +198,11 @@ pub async fn results(session: &mut Session, viewer: &Viewer<'_>, jobs: &[Job]) -
                 report,
                 matches!(job.work.0, Work::Rescan { dry_run: true, .. }),
             ))?,
+            Some(Outcome::Deleted { forks }) if viewer.dialect.deletion_counts_forks => {
+                let verb =
+                    if matches!(job.work.0, Work::Delete { forks: Forks::Detach }) { "Detached" } else { "Deleted" };
+                serde_json::to_value(Done::new(format!("{msg} {verb} {forks} forks")))?
+            }
             _ => serde_json::to_value(Done::new(msg))?,
         })
     };
