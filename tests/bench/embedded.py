@@ -52,6 +52,9 @@ def large_transfer(vcs: str, folder: Path) -> float:
     with Installation(folder, RELEASE) as yard:
         server, work = yard.start(), Work.new(vcs, folder / "work")
         server.admin("create_repo", repo_name="large", repo_type=vcs)
+        if vcs == "git":
+            # Random data has no deltas, and the client would search for minutes.
+            work("config", "pack.window", "0")
         work.commit({f"part{number}.bin": os.urandom(10 << 20) for number in range(50)})
         before = server.memory()
         assert work.push(server.admin.remote("large"))[0]

@@ -122,6 +122,9 @@ def queue(yard: Installation, url: str, slow_url: str) -> None:
     one = time.perf_counter() - started
     for _ in range(3):
         yard.start("worker")
+    # New workers still have to open their connections, and PostgreSQL to plan their statements.
+    load(admin, pulls()[: 12 * SLOTS])
+    drain(admin)
     started = time.perf_counter()
     queued += load(admin, pulls())
     drain(admin)
@@ -141,7 +144,7 @@ def queue(yard: Installation, url: str, slow_url: str) -> None:
         milliseconds(percentile(queued, 99)),
         verdict("under 10 ms", percentile(queued, 99) < 0.01),
     )
-    measured = f"{milliseconds(idle)}, {milliseconds(busy)}: {busy / idle:.1f} times"
+    measured = f"{milliseconds(idle)}, {milliseconds(busy)}: {busy / idle:.2f} times"
     row(
         "get_repo on 8 connections, 99th percentile: idle, four workers saturated",
         measured,
