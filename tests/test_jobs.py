@@ -289,3 +289,19 @@ def test_separate_processes_need_redis(yard):
         process = yard.launch(role)
         assert process.popen.wait(60) == 1 and "`redis_url` is required" in process.log
     assert run(yard.binaries / "repoyard-api", "--version").startswith("repoyard-api ")
+
+
+def test_a_database_error_is_retried_and_not_blamed_on_the_mirror(scaled, new_upstream):
+    admin, upstream, database = scaled.start("api").admin, new_upstream("git"), scaled.settings["database_url"]
+    scaled.start("worker")
+    mirror(admin, "r", upstream, wait=True)
+    upstream.stall()
+    running = admin("pull", repoid="r")["job_id"]
+    upstream.wait_for_request()
+    waiting = admin("pull", repoid="r")["job_id"]
+    sql(database, f"ALTER TABLE jobs ADD CHECK (NOT (id = {running} AND attempts = 1 AND publishing = 1))")
+    upstream.flowing.set()
+    assert [(job["state"], job["attempts"]) for job in map(admin.ended, (running, waiting))] == [
+        ("succeeded", 2),
+        ("succeeded", 1),
+    ]

@@ -115,7 +115,7 @@ def check_repositories(cluster: Cluster, workload: Workload) -> dict[str, Json]:
         name = repo["repo_name"]
         assert repo["state"] == "ready", repo
         verify(repo["repo_type"], root / name)
-        assert repo["last_changeset"] == admin("get_changesets", repoid=name, reverse=True, max_revisions=1)[0], name
+        assert repo["last_changeset"] == admin("get_changesets", repoid=name, start="tip")[0], name
         if repo["clone_uri"]:
             admin("pull", repoid=name, wait=True)
             assert admin.tip(name) == heads[repo["clone_uri"]], name

@@ -158,10 +158,9 @@ impl Lease {
         }
         self.note(&mut session, error, "failures").await?;
         let failures = self.job.failures + 1;
-        if error.is_passing()
-            && failures < i64::from(settings.job_attempts)
-            && !self.has_waiting_twin(&mut session).await?
-        {
+        // An outage of our own says nothing about the upstream, and must not fail a pull early.
+        let is_superseded = matches!(error, Error::Upstream { .. }) && self.has_waiting_twin(&mut session).await?;
+        if error.is_passing() && failures < i64::from(settings.job_attempts) && !is_superseded {
             let back_off = settings.retry_delay.saturating_mul(1 << (failures - 1).min(20));
             self.requeue(&mut session, back_off.min(LONGEST_BACK_OFF)).await?;
         } else {
