@@ -40,7 +40,9 @@ class Upstream:
         if work.vcs == "hg":
             self._hg_port = free_port()
             command = ["hg", "serve", "-a", "127.0.0.1", "-p", str(self._hg_port), "-A", "/dev/null"]
-            self._hg = subprocess.Popen(command, cwd=work.path, env=ENVIRONMENT, stdout=subprocess.DEVNULL)
+            # Mercurial's lazy imports are not safe among the threads of `hg serve`.
+            environment = {**ENVIRONMENT, "HGDEMANDIMPORT": "disable"}
+            self._hg = subprocess.Popen(command, cwd=work.path, env=environment, stdout=subprocess.DEVNULL)
             until(lambda: is_listening(self._hg_port), "hg serve answers")
         self._server = Server(("127.0.0.1", 0), self._handler())
         self.url = f"http://127.0.0.1:{self._server.server_port}/upstream"
