@@ -23,7 +23,7 @@ class Server(ThreadingHTTPServer):
 class Upstream:
     """Serves a working copy. The attributes that are set in `__init__` say how."""
 
-    def __init__(self, work: Work) -> None:
+    def __init__(self, work: Work, address: tuple[str, int] = ("127.0.0.1", 0)) -> None:
         self.work, self.vcs = work, work.vcs
         self.credentials: tuple[str, str] | None = None
         # Replies for the next requests, in place of the real ones.
@@ -44,8 +44,8 @@ class Upstream:
             environment = {**ENVIRONMENT, "HGDEMANDIMPORT": "disable"}
             self._hg = subprocess.Popen(command, cwd=work.path, env=environment, stdout=subprocess.DEVNULL)
             until(lambda: is_listening(self._hg_port), "hg serve answers")
-        self._server = Server(("127.0.0.1", 0), self._handler())
-        self.url = f"http://127.0.0.1:{self._server.server_port}/upstream"
+        self._server = Server(address, self._handler())
+        self.url = f"http://{address[0]}:{self._server.server_port}/upstream"
         threading.Thread(target=self._server.serve_forever, args=(0.02,), daemon=True).start()
 
     @classmethod
