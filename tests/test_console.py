@@ -11,6 +11,7 @@ from selenium.webdriver.common.by import By
 from selenium.webdriver.common.keys import Keys
 
 from support.api import Api, request
+from support.console import Visitor
 from support.services import program, until
 from support.vcs import run
 
@@ -130,35 +131,6 @@ def test_markup_stays_text_and_pages_fit_a_phone(admin, browser, new_upstream):
         assert MARKUP in browser.text() or page not in with_markup, page
         assert browser.find_elements(By.CSS_SELECTOR, "main img, main script") == [], page
         assert browser.execute_script("return document.documentElement.scrollWidth") <= 360, page
-
-
-class Visitor:
-    """Keeps cookies, as a browser without JavaScript does."""
-
-    def __init__(self, url):
-        self.url, self.cookies = url, {}
-
-    def send(self, path, form=None, **headers):
-        headers |= {
-            "Cookie": "; ".join(f"{name}={value}" for name, value in self.cookies.items()),
-            "Accept": "text/html",
-        }
-        response = request(
-            f"{self.url}/{path}", "GET" if form is None else "POST", form and urllib.parse.urlencode(form), headers
-        )
-        for cookie in response.headers.get_all("Set-Cookie", []):
-            assert "HttpOnly" in cookie and "SameSite=Lax" in cookie
-            self.cookies.update([cookie.split(";")[0].split("=")])
-        return response
-
-    def submit(self, page, action, **form):
-        return self.send(action, {"csrf": re.search(r'name="csrf" value="(\w+)"', self.send(page).text)[1], **form})
-
-    def sign_in(self, **form):
-        return self.submit("_admin/login", "_admin/login", **form)
-
-    def is_signed_in(self):
-        return self.send("_admin/account").status == 200
 
 
 def test_sign_ins_hold_across_processes_and_end_when_they_should(scaled):
