@@ -11,7 +11,7 @@ use crate::clock::Time;
 use crate::mirror::schedule;
 use crate::names::{fold, free_text};
 use crate::storage::{Move, Sharing};
-use crate::upstream::Upstream;
+use crate::upstream::{SecretReach, Upstream};
 use crate::vcs::{Revision, Vcs};
 use crate::{Error, Result, Session, Yard};
 
@@ -50,7 +50,8 @@ pub async fn vet_upstream(
         return Ok(None);
     }
     let previous = repo.and_then(|repo| repo.upstream(yard).ok().flatten());
-    let upstream = Upstream::parse(typed, vcs)?.unmasked_from(previous)?;
+    let reach = if actor.admin { SecretReach::SameServer } else { SecretReach::SameAddress };
+    let upstream = Upstream::parse(typed, vcs)?.unmasked_from(previous, reach)?;
     let is_new = repo.is_none_or(|repo| repo.clone_uri != Some(upstream.to_string()));
     if upstream.is_ssh() && is_new && !actor.admin {
         return Err(Error::Forbidden(

@@ -35,6 +35,14 @@ pub struct Upstream {
     password: Option<Secret>,
 }
 
+/// Where a stored secret may be sent when its masked form comes back with another address.
+#[derive(Clone, Copy, PartialEq, Eq)]
+pub enum SecretReach {
+    SameAddress,
+    /// Also to another repository there, which the secret may well open too.
+    SameServer,
+}
+
 /// An upstream with the addresses that passed the policy. Transfers connect to these and no others.
 pub struct Checked {
     pub upstream: Upstream,
@@ -105,20 +113,24 @@ impl Upstream {
         Ok(Self { url, scheme, location, user: user.map(str::to_owned), password: password.map(Secret::new) })
     }
 
-    /// Fills in the secret of `previous` if this is its masked form. The secret never follows to another server.
-    pub fn unmasked_from(mut self, previous: Option<Self>) -> Result<Self> {
+    /// Fills in the secret of `previous` if this is its masked form, as far as the secret may travel.
+    pub fn unmasked_from(mut self, previous: Option<Self>, reach: SecretReach) -> Result<Self> {
         let password_is_masked = self.password.as_ref().is_some_and(|password| password.expose() == MASK);
-        if password_is_masked || self.user.as_deref() == Some(MASK) {
-            let server =
-                |of: &Self| (of.url.scheme().to_owned(), of.host().to_owned(), of.port(), of.masked_credentials());
-            let previous = previous.filter(|previous| server(previous) == server(&self)).ok_or_else(|| {
-                Error::invalid(
-                    "clone_uri",
-                    "its password is masked, but the server or user is not the stored one; give the password",
-                )
-            })?;
-            (self.user, self.password) = (previous.user, previous.password);
+        if !password_is_masked && self.user.as_deref() != Some(MASK) {
+            return Ok(self);
         }
+        let refusal = |what: &str| {
+            let cause = format!("its password is masked, but the {what} is not the stored one; give the password");
+            Error::invalid("clone_uri", cause)
+        };
+        let server = |of: &Self| (of.url.scheme().to_owned(), of.host().to_owned(), of.port(), of.masked_credentials());
+        let previous = previous.filter(|previous| server(previous) == server(&self));
+        let previous = previous.ok_or_else(|| refusal("server or user"))?;
+        if reach == SecretReach::SameAddress && previous.url != self.url {
+            return Err(refusal("path"));
+        }
+        self.user = previous.user;
+        self.password = previous.password;
         Ok(self)
     }
 
@@ -283,9 +295,16 @@ mod tests {
             let previous = || parse(stored).ok();
             let masked = previous().unwrap().to_string();
             assert!(!masked.contains("hunter2"));
-            assert_eq!(parse(&masked).unwrap().unmasked_from(previous()).unwrap().secret().expose(), stored);
-            assert!(parse(&masked.replace("a.example", "b.example")).unwrap().unmasked_from(previous()).is_err());
-            assert!(parse(&masked).unwrap().unmasked_from(None).is_err());
+            let unmask = |typed: &str, previous, reach| parse(typed).unwrap().unmasked_from(previous, reach);
+            for reach in [SecretReach::SameAddress, SecretReach::SameServer] {
+                assert_eq!(unmask(&masked, previous(), reach).unwrap().secret().expose(), stored);
+                assert!(unmask(&masked.replace("a.example", "b.example"), previous(), reach).is_err());
+                assert!(unmask(&masked, None, reach).is_err());
+                for path in ["2", "/../other", "/%2e%2e/other"] {
+                    let moved = unmask(&format!("{masked}{path}"), previous(), reach);
+                    assert_eq!(moved.is_ok(), reach == SecretReach::SameServer, "{path}");
+                }
+            }
         }
     }
 }

@@ -220,7 +220,7 @@ struct UpdateRepo {
     group: Option<Id>,
     /// For admins only.
     owner: Option<Id>,
-    /// An empty text removes it. The masked form keeps the stored password.
+    /// An empty text removes it. The masked form keeps the stored password; with another path, only for admins.
     clone_uri: Option<String>,
     #[serde(flatten)]
     settings: Settings,
