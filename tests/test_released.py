@@ -16,8 +16,11 @@ from support.vcs import Work, verify
 RELEASES = sorted(path.parent for path in (Path(__file__).parent / "released").glob("*/surface.json"))
 # Time moves this on by itself.
 MOVING = {"next_run"}
-# Wrong results that were corrected since: the caller, the recorded value and the right one.
-CORRECTED = []
+# Wrong results that were corrected since: for which callers, the recorded text and the right one.
+CORRECTED = [
+    # Only a repository's admins see the upstream's user name.
+    ({"ann", "bob"}, "://robot:***@", "://***@"),
+]
 
 
 @pytest.fixture(params=RELEASES, ids=lambda release: release.name)

@@ -76,6 +76,21 @@ pub fn shorten(text: &str, limit: usize) -> String {
     }
 }
 
+/// Replaces `word` wherever it is not part of a longer one.
+pub fn replace_word(text: &str, word: &str, replacement: &str) -> String {
+    let mut replaced = String::new();
+    let mut copied = 0;
+    for (start, _) in text.match_indices(word).filter(|_| !word.is_empty()) {
+        let end = start + word.len();
+        if !text[..start].ends_with(char::is_alphanumeric) && !text[end..].starts_with(char::is_alphanumeric) {
+            replaced += &text[copied..start];
+            replaced += replacement;
+            copied = end;
+        }
+    }
+    replaced + &text[copied..]
+}
+
 /// The candidate that `typed` is most likely a slip for.
 pub fn closest<'a>(typed: &str, candidates: impl IntoIterator<Item = &'a str>) -> Option<&'a str> {
     let typed = shorten(typed.trim(), 80).to_lowercase();
@@ -109,6 +124,12 @@ mod tests {
         for text in ["-1", "NaN", "inf", "soon", "", "1e30"] {
             assert!(parse_duration(text).is_err(), "{text}");
         }
+    }
+
+    #[test]
+    fn only_whole_words_are_replaced() {
+        assert_eq!(replace_word("a@host: a bad path, 'a'", "a", "*"), "*@host: * bad path, '*'");
+        assert_eq!(replace_word("a b", "", "*"), "a b");
     }
 
     #[test]

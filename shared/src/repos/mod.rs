@@ -19,7 +19,7 @@ use crate::accounts::{User, UserId};
 use crate::clock::Time;
 use crate::db::{Json, Listing, Param, id_list};
 use crate::names::{self, Ref};
-use crate::upstream::Upstream;
+use crate::upstream::{self, Upstream};
 use crate::vcs::{Backend, Changeset, Vcs};
 use crate::{Error, Result, Session, Yard};
 
@@ -65,14 +65,13 @@ record! {
         pub locked_by: Option<UserId> = "r.locked_by",
         pub lock_holder: Option<String> = "(SELECT name FROM users WHERE id = r.locked_by)",
         pub locked_at: Option<Time> = "CASE WHEN r.locked_by IS NOT NULL THEN r.locked_at END",
-        /// With its password masked.
-        pub clone_uri: Option<String> = "r.upstream_masked",
+        upstream_masked: Option<String> = "r.upstream_masked",
         upstream_sealed: Option<String> = "r.upstream_sealed",
         pub mirror_interval: Option<Duration> = "r.mirror_interval",
         pub next_pull_at: Option<Time> = "r.next_pull_at",
         pub pulled_at: Option<Time> = "r.pulled_at",
         pub pull_failures: i64 = "r.pull_failures",
-        pub pull_error: Option<String> = "r.pull_error",
+        pull_error: Option<String> = "r.pull_error",
         pub pull_error_at: Option<Time> = "r.pull_error_at",
         pub tip: Option<Json<Changeset>> = "r.tip",
         tip_stamp: Option<String> = "r.tip_stamp",
@@ -108,9 +107,28 @@ impl Repo {
             .transpose()
     }
 
+    /// With its password masked, and for all but the repository's admins its user name too.
+    pub fn clone_uri(&self) -> Option<String> {
+        let masked = self.upstream_masked.as_deref()?;
+        Some(if self.level == Level::Admin { masked.to_owned() } else { upstream::without_user(masked) })
+    }
+
+    /// Why the last pull failed, hiding what [`Self::clone_uri`] hides.
+    pub fn pull_error(&self) -> Option<String> {
+        let error = self.pull_error.as_deref()?;
+        Some(match &self.upstream_masked {
+            Some(masked) if self.level < Level::Admin => upstream::error_without_user(masked, error),
+            _ => error.to_owned(),
+        })
+    }
+
+    pub fn is_mirror(&self) -> bool {
+        self.upstream_masked.is_some()
+    }
+
     /// Whether it has somewhere to pull from.
     pub fn can_pull(&self) -> bool {
-        self.clone_uri.is_some() || self.parent_id.is_some()
+        self.is_mirror() || self.parent_id.is_some()
     }
 
     pub fn is_fork(&self) -> bool {

@@ -52,7 +52,7 @@ pub async fn vet_upstream(
     let previous = repo.and_then(|repo| repo.upstream(yard).ok().flatten());
     let reach = if actor.admin { SecretReach::SameServer } else { SecretReach::SameAddress };
     let upstream = Upstream::parse(typed, vcs)?.unmasked_from(previous, reach)?;
-    let is_new = repo.is_none_or(|repo| repo.clone_uri != Some(upstream.to_string()));
+    let is_new = repo.is_none_or(|repo| repo.upstream_masked != Some(upstream.to_string()));
     if upstream.is_ssh() && is_new && !actor.admin {
         return Err(Error::Forbidden(
             "only an administrator may set an ssh `clone_uri`, since it uses the server's own key".to_owned(),

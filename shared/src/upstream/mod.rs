@@ -2,6 +2,7 @@
 
 mod policy;
 
+use crate::text::replace_word;
 use std::fmt;
 use std::net::IpAddr;
 use std::time::Duration;
@@ -240,6 +241,26 @@ impl fmt::Display for Upstream {
 pub fn mask(typed: &str) -> String {
     Upstream::parse(typed, Vcs::Git)
         .map_or_else(|_| if typed.trim().is_empty() { String::new() } else { MASK.to_owned() }, |url| url.to_string())
+}
+
+/// A masked address without its user name, which is often a token.
+pub fn without_user(masked: &str) -> String {
+    match Upstream::parse(masked, Vcs::Git) {
+        Ok(upstream) if upstream.user.is_some() => {
+            Upstream { user: Some(MASK.to_owned()), password: None, ..upstream }.to_string()
+        }
+        Ok(_) => masked.to_owned(),
+        Err(_) => MASK.to_owned(),
+    }
+}
+
+/// An error from the upstream at a masked address, without that address's user name.
+pub fn error_without_user(masked: &str, error: &str) -> String {
+    let Some(user) = Upstream::parse(masked, Vcs::Git).ok().and_then(|upstream| upstream.user) else {
+        return error.to_owned();
+    };
+    let error = replace_word(error, &percent_decode_str(&user).decode_utf8_lossy(), MASK);
+    replace_word(&error, &user, MASK)
 }
 
 #[cfg(test)]

@@ -20,7 +20,7 @@ pub struct RepoView {
     repo_type: &'static str,
     /// `pending` while a job builds it, then `ready`.
     state: &'static str,
-    /// With its password masked.
+    /// With its password masked, and for all but the repository's admins its user name too.
     clone_uri: Option<String>,
     private: bool,
     created_on: Date,
@@ -76,17 +76,17 @@ impl Viewer<'_> {
             .transpose()?;
         let (kind, name) = Revision::parse(&repo.landing_rev).parts();
         let landing_text = if kind == "rev" { name } else { &repo.landing_rev }.to_owned();
-        let mirror =
-            (repo.clone_uri.is_some() || repo.fork_of.is_some() || repo.mirror_interval.is_some()).then(|| Mirror {
-                last_success: repo.pulled_at.map(Date),
-                last_error: repo.pull_error.clone(),
-                last_error_on: repo.pull_error_at.map(Date),
-                failures: repo.pull_failures,
-                next_run: repo.next_pull_at.map(Date),
-            });
+        let mirror = (repo.is_mirror() || repo.fork_of.is_some() || repo.mirror_interval.is_some()).then(|| Mirror {
+            last_success: repo.pulled_at.map(Date),
+            last_error: repo.pull_error(),
+            last_error_on: repo.pull_error_at.map(Date),
+            failures: repo.pull_failures,
+            next_run: repo.next_pull_at.map(Date),
+        });
         Ok(RepoView {
             repo_id: repo.id.0,
             repo_type: repo.vcs.as_str(),
+            clone_uri: repo.clone_uri(),
             state: repo.state.as_str(),
             private: repo.private,
             created_on: Date(repo.created_at),
@@ -106,7 +106,6 @@ impl Viewer<'_> {
             mirror_interval: repo.mirror_interval.map(|interval| interval.as_secs()),
             mirror,
             repo_name: repo.name,
-            clone_uri: repo.clone_uri,
             description: repo.description,
             owner: repo.owner,
             fork_of: repo.fork_of,
