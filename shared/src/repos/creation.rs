@@ -118,7 +118,7 @@ async fn insert(
 ) -> Result<(Repo, Vec<RepoGroupId>)> {
     let NewRepo { name, owner, mut options, copy_permissions, conventions } = new;
     let argument = if parent.is_some() { "fork_name" } else { "repo_name" };
-    let request = Request { argument, name: &name, subject: Subject::Repo(None), current: None, owner, conventions };
+    let request = Request { argument, name: &name, subject: Subject::Repo(None), current: None, conventions };
     let place = placement::claim(session, actor, request).await?;
 
     let insert = "INSERT INTO repos (name, name_key, state, vcs, group_id, owner_id, parent_id, description, created_at) \
@@ -159,14 +159,8 @@ pub(crate) async fn revive(
 ) -> Result<Vec<RepoGroupId>> {
     let repo = super::by_id(session, actor, id).await.ok().filter(|repo| repo.state == super::State::Abandoned);
     let repo = repo.ok_or_else(|| Error::Conflict("the job's repository is gone; make the call again".to_owned()))?;
-    let request = Request {
-        argument: "jobid",
-        name: &repo.name,
-        subject: Subject::Repo(None),
-        current: None,
-        owner: repo.owner_id,
-        conventions,
-    };
+    let request =
+        Request { argument: "jobid", name: &repo.name, subject: Subject::Repo(None), current: None, conventions };
     let place = placement::claim(session, actor, request).await?;
     let revive =
         "UPDATE repos SET state = 'pending', name = $2, name_key = $3, group_id = $4, removed_at = NULL WHERE id = $1";

@@ -117,14 +117,8 @@ pub struct NewGroup {
 
 pub async fn create(session: &mut Session, actor: &Actor, new: NewGroup) -> Result<RepoGroup> {
     let NewGroup { name, description, owner, copy_permissions, conventions } = new;
-    let request = Request {
-        argument: "group_name",
-        name: &name,
-        subject: Subject::Group(None),
-        current: None,
-        owner,
-        conventions,
-    };
+    let request =
+        Request { argument: "group_name", name: &name, subject: Subject::Group(None), current: None, conventions };
     let place = placement::claim(session, actor, request).await?;
     let id = insert(session, &place.name, place.group, owner).await?;
     if let Some(parent) = place.group.filter(|_| copy_permissions) {
@@ -191,7 +185,7 @@ pub async fn relocate(
     }
 
     let (subject, current) = (Subject::Group(Some(group.id)), Some(group.name.as_str()));
-    let request = Request { argument: "group_name", name, subject, current, owner: group.owner_id, conventions };
+    let request = Request { argument: "group_name", name, subject, current, conventions };
     let place = placement::claim(session, actor, request).await?;
     for (_, old) in repos.into_iter().chain(rows_below(session, "repo_groups", group).await?) {
         let new = format!("{}{}", place.name, &old[group.name.len()..]);

@@ -6,7 +6,6 @@ use super::RepoId;
 use super::groups::{self, RepoGroupId};
 use crate::access::globals::{Globals, Right};
 use crate::access::{Actor, Level};
-use crate::accounts::UserId;
 use crate::db::{ToParam, placeholders};
 use crate::names::{self, fold};
 use crate::storage::scan::Found;
@@ -147,8 +146,6 @@ pub(super) struct Request<'a> {
     pub subject: Subject,
     /// The name that the subject has now.
     pub current: Option<&'a str>,
-    /// Who owns the groups that get created on the way.
-    pub owner: UserId,
     pub conventions: Conventions,
 }
 
@@ -158,7 +155,9 @@ pub(super) struct Place {
     pub created_groups: Vec<RepoGroupId>,
 }
 
-/// Checks a destination against the rules, the actor's rights, the database and the disk, and creates its groups.
+/// Checks a destination against the rules, the actor's rights, the database and the disk.
+///
+/// Missing groups are created for the actor: whoever owns a group can give themselves all that is later put in it.
 pub(super) async fn claim(session: &mut Session, actor: &Actor, request: Request<'_>) -> Result<Place> {
     let typed = names::tidy_path(request.name);
     let impossible_group = names::parent(&typed)
@@ -197,7 +196,7 @@ pub(super) async fn claim(session: &mut Session, actor: &Actor, request: Request
     let mut place =
         Place { name: destination.name, group: destination.group.map(|(id, _)| id), created_groups: Vec::new() };
     for name in &destination.missing {
-        let id = groups::insert(session, name, place.group, request.owner).await?;
+        let id = groups::insert(session, name, place.group, actor.id).await?;
         place.created_groups.push(*place.group.insert(id));
     }
     Ok(place)

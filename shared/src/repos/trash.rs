@@ -127,7 +127,6 @@ pub async fn restore(
         name: new_name.unwrap_or(&repo.name),
         subject: Subject::Repo(None),
         current: (!is_in_trash).then_some(&repo.name),
-        owner: repo.owner_id,
         conventions: Conventions { create_missing_groups: true, ..conventions },
     };
     let place = placement::claim(session, actor, request).await?;

@@ -161,7 +161,7 @@ impl Settings {
 /// Creates a repository. With a `clone_uri` this queues a job, and the repository is `pending` until that has cloned it.
 #[derive(Deserialize, JsonSchema)]
 struct CreateRepo {
-    /// The whole path. Missing groups are created, except in the Kallithea dialects.
+    /// The whole path. Missing groups are created and belong to the caller, except in the Kallithea dialects.
     repo_name: String,
     /// `hg`, which is the default, or `git`.
     repo_type: Option<String>,
