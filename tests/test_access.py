@@ -1,5 +1,10 @@
 """Nobody gets access that nobody meant to give."""
 
+import pytest
+
+from support.api import request
+from support.console import Visitor
+
 
 def test_groups_made_on_the_way_belong_to_the_caller(admin):
     bob = admin.add_user("bob")
@@ -16,3 +21,21 @@ def test_groups_made_on_the_way_belong_to_the_caller(admin):
     assert owned == ["elsewhere/bobs", "own"]
     grab = {"userid": "bob", "perm": "group.admin", "apply_to_children": "repos"}
     assert "forbidden" in bob.error("grant_user_permission_to_repo_group", repogroupid="created", **grab)
+
+
+@pytest.mark.parametrize("closed_by", ["grant", "private"])
+def test_a_fork_from_the_console_is_as_closed_as_its_parent(admin, pushed, closed_by):
+    ann, outsider = admin.add_user("ann"), admin.add_user("outsider")
+    pushed(admin, "closed", "git", private=closed_by == "private")
+    admin.grant("closed", "default", "none" if closed_by == "grant" else "read")
+    admin.grant("closed", "ann", "read")
+    visitor = Visitor(admin.url)
+    visitor.sign_in(api_key=ann.key)
+
+    def fork(name, **typed):
+        job = visitor.fill_in("closed", "_admin/do/fork_repo", fork_name=name, **typed).headers["Location"]
+        assert ann.ended(job.rsplit("/", 1)[1])["state"] == "succeeded"
+        return request(f"{admin.url}/{name}/changeset-diff/tip").status, outsider.get(name).status
+
+    assert fork("as-offered") == fork("not-private", private=None) == (401, 404)
+    assert fork("chosen", private=None, copy_permissions=None) == (200, 200)

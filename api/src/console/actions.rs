@@ -15,7 +15,7 @@ use crate::rpc::{self, Answer};
 /// The methods that forms may call, each with its fields.
 const ACTIONS: [(&str, &[&str]); 10] = [
     ("pull", &["repoid", "wait"]),
-    ("fork_repo", &["repoid", "fork_name", "private", "wait"]),
+    ("fork_repo", &["repoid", "fork_name", "private", "copy_permissions", "wait"]),
     ("delete_repo", &["repoid", "forks", "wait"]),
     ("restore_repo", &["repoid"]),
     ("cancel_job", &["jobid"]),
@@ -44,6 +44,8 @@ pub async fn perform(viewer: Viewer, Path(method): Path<String>, content: Body) 
         }
         let value = |field: &str| match field {
             "wait" => Some(Value::Bool(false)),
+            // A browser leaves out a box that is not ticked.
+            "private" | "copy_permissions" => Some(form.get(field).map_or(Value::Bool(false), Value::from)),
             // As a number, so that it cannot be taken for another repository's name.
             "repoid" => form.number::<i64>(field).map(Value::from),
             _ => form.get(field).map(Value::from),

@@ -8,7 +8,8 @@ use super::placement::{self, Conventions, Request, Subject};
 use super::update::{self, Options};
 use super::{Repo, RepoId};
 use crate::access::globals::{Globals, Right};
-use crate::access::{Actor, Scope, grants};
+use crate::access::grants::{self, Grantee};
+use crate::access::{Actor, Level, Scope};
 use crate::accounts::UserId;
 use crate::clock::Time;
 use crate::jobs::{self, JobId, Work};
@@ -135,6 +136,10 @@ async fn insert(
     let model = parent_id.map(|id| (Scope::Repo, id.0)).or(place.group.map(|id| (Scope::RepoGroup, id.0)));
     if let Some(model) = model.filter(|_| copy_permissions) {
         grants::copy(session, model, (Scope::Repo, id.0)).await?;
+        // A private parent may have a grant for `default`, which it ignores and the fork would not.
+        if parent.is_some_and(|parent| parent.private) {
+            grants::set(session, Scope::Repo, &[id.0], Grantee::User(UserId::DEFAULT), Some(Level::None)).await?;
+        }
     }
     Ok((super::after_change(session, actor, id).await?, place.created_groups))
 }

@@ -304,7 +304,7 @@ struct ForkRepo {
     owner: Option<Id>,
     #[serde(flatten)]
     settings: Settings,
-    /// Starts with the grants of its parent.
+    /// Starts with the grants of its parent. Without this or `private`, the fork is as open as any new repository.
     #[serde(default)]
     copy_permissions: bool,
 }
