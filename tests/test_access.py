@@ -4,6 +4,7 @@ import pytest
 
 from support.api import request
 from support.console import Visitor
+from support.vcs import run
 
 
 def test_groups_made_on_the_way_belong_to_the_caller(admin):
@@ -39,3 +40,28 @@ def test_a_fork_from_the_console_is_as_closed_as_its_parent(admin, pushed, close
 
     assert fork("as-offered") == fork("not-private", private=None) == (401, 404)
     assert fork("chosen", private=None, copy_permissions=None) == (200, 200)
+
+
+def test_admins_choose_how_open_new_things_start(api, either_yard):
+    ann = api.add_user("ann")
+    api("create_repo", repo_name="old/r", repo_type="git")
+    closed = {"repo_perm": "repository.none", "repo_group_perm": "group.none", "user_group_perm": "usergroup.none"}
+    assert api("set_default_permissions", **closed) == api("get_default_permissions") == {**closed, "private": False}
+    assert "`repo_perm`" in api.error("set_default_permissions", repo_perm="group.read")
+
+    def add_repositories(group):
+        api("create_repo", repo_name=f"{group}/created", repo_type="git")
+        api("fork_repo", repoid="old/r", fork_name=f"{group}/forked", wait=True)
+        run("git", "init", "--bare", either_yard.root / group / "found")
+        api("rescan_repos", wait=True)
+        return {repo["private"] for repo in api("get_repos", name=f"{group}/")}
+
+    api("create_user_group", group_name="crew")
+    assert add_repositories("closed") == {False}
+    api("set_default_permissions", repo_perm="Repository.Write", private="True")
+    assert add_repositories("private") == {True}
+    api("create_repo", repo_name="chosen", repo_type="git", private=False)
+
+    seen = ann("get_user")["permissions"]
+    assert seen["repositories"] == {"old/r": "repository.read", "chosen": "repository.write"}
+    assert (seen["repositories_groups"], seen["user_groups"]) == ({"old": "group.read"}, {})

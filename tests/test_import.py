@@ -134,3 +134,9 @@ def test_a_refused_import_leaves_nothing(either_yard, source, statement, said):
     done = either_yard.command("import", "kallithea", source)
     assert done.returncode == 1 and said in done.stderr and not (either_yard.root / ".repoyard").exists()
     assert [user["username"] for user in either_yard.start().admin("get_users")] == ["admin"]
+
+
+def test_new_repositories_stay_private_by_default(yard, source):
+    change(source, "UPDATE settings SET app_settings_value = 'True' WHERE app_settings_name = 'default_repo_private'")
+    assert yard.command("import", "kallithea", source).returncode == 0
+    assert Api(yard.start().url, REPLIES[0]["key"])("create_repo", repo_name="new")["repo"]["private"]

@@ -51,6 +51,8 @@ RULES = {
     "grant_user_group_permission_to_repo_group": ("repo_admin", {**GROUP, **TEAM, "perm": "group.read"}),
     "revoke_user_group_permission_from_repo_group": ("repo_admin", {**GROUP, **TEAM}),
     "set_global_permissions": ("site_admin", {**OTHER, "fork_repo": False}),
+    "get_default_permissions": ("site_admin", {}),
+    "set_default_permissions": ("site_admin", {"private": False}),
     "get_user": ("site_admin", OTHER),
     "get_users": ("site_admin", {}),
     "create_user": ("site_admin", {"username": "new", "email": "new@example.com"}),

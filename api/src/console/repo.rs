@@ -5,7 +5,7 @@ use axum::response::Response;
 use futures::TryStreamExt;
 use repoyard_shared::access::globals::{Globals, Right};
 use repoyard_shared::access::grants::{self, Members};
-use repoyard_shared::access::{Level, Scope};
+use repoyard_shared::access::{Level, Scope, defaults};
 use repoyard_shared::jobs::{self, Job};
 use repoyard_shared::repos::{self, Repo, State, stats};
 use repoyard_shared::text::{decode_stored, shorten};
@@ -35,6 +35,7 @@ struct RepoPage {
     statistics: Option<Statistics>,
     may_pull: bool,
     may_fork: bool,
+    fork_is_private: bool,
     may_delete: bool,
     has_forks: bool,
 }
@@ -89,6 +90,7 @@ pub async fn repo_page(visit: Visit) -> Result<Response, Problem> {
         may_fork: is_ready
             && viewer.may_call("fork_repo")
             && Globals::of(&mut session, &actor).await?.allow(Right::Fork),
+        fork_is_private: repo.private || defaults::is_private(&mut session).await?,
         has_forks: may_delete && repos::trash::count_forks(&mut session, repo.id).await? > 0,
         may_delete,
         repo,

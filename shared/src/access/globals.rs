@@ -5,8 +5,7 @@
 use std::collections::BTreeMap;
 
 use super::grants::Grantee;
-use super::{Actor, Level, Precedence, Scope};
-use crate::accounts::UserId;
+use super::{Actor, Precedence};
 use crate::{Error, Result, Session};
 
 pub(crate) const DEFAULTS: [&str; 8] = [
@@ -99,12 +98,6 @@ pub async fn set(session: &mut Session, grantee: Grantee, right: Right, allowed:
 pub async fn own(session: &mut Session, grantee: Grantee) -> Result<Vec<String>> {
     let (column, id) = grantee.column_and_id();
     session.all(&format!("SELECT flag FROM global_permissions WHERE {column} = $1 ORDER BY flag"), params![id]).await
-}
-
-/// What everyone gets on a new object.
-pub(crate) async fn default_level(session: &mut Session, scope: Scope) -> Result<Level> {
-    let flags = own(session, Grantee::User(UserId::DEFAULT)).await?;
-    Ok(flags.iter().find_map(|flag| scope.level_named(flag)).unwrap_or(Level::None))
 }
 
 #[cfg(test)]

@@ -1,6 +1,6 @@
 //! The grants on repositories, repository groups and user groups.
 
-use super::{Actor, Level, Scope, globals};
+use super::{Actor, Level, Scope, defaults};
 use crate::accounts::user_groups::UserGroupId;
 use crate::accounts::{User, UserId};
 use crate::db::id_list;
@@ -53,7 +53,7 @@ pub async fn set(
 
 /// Gives new objects the default grant that the global permissions name.
 pub(crate) async fn set_default(session: &mut Session, scope: Scope, objects: &[i64]) -> Result<()> {
-    let level = globals::default_level(session, scope).await?;
+    let level = defaults::level(session, scope).await?;
     set(session, scope, objects, Grantee::User(UserId::DEFAULT), Some(level)).await
 }
 

@@ -34,6 +34,7 @@ macro_rules! level_sql {
 
 pub mod globals;
 pub mod grants;
+pub mod defaults;
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord)]
 pub enum Level {
@@ -76,11 +77,11 @@ impl Scope {
         Level::ALL.into_iter().find(|&level| self.permission(level).eq_ignore_ascii_case(permission.trim()))
     }
 
-    /// Reads the argument `perm`.
-    pub fn parse(self, permission: &str) -> Result<Level> {
+    /// Reads the value of `argument`.
+    pub fn parse(self, argument: &str, permission: &str) -> Result<Level> {
         self.level_named(permission).ok_or_else(|| {
             let names = Level::ALL.map(|level| self.permission(level)).join(", ");
-            Error::invalid("perm", format!("`{}` is not one of {names}", shorten(permission, 60)))
+            Error::invalid(argument, format!("`{}` is not one of {names}", shorten(permission, 60)))
         })
     }
 

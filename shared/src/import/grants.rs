@@ -1,5 +1,7 @@
 //! Every grant, and the global permissions.
 
+use crate::access::defaults;
+use crate::text::parse_flag;
 use std::collections::{BTreeMap, BTreeSet};
 
 use super::Import;
@@ -69,7 +71,9 @@ impl Import {
             let rows = flags.into_iter().map(|(id, flag)| params![id, flag]).collect();
             self.bring("default and global permissions", &format!("global_permissions ({column}, flag)"), rows).await?;
         }
-        Ok(())
+        let private = "SELECT app_settings_value FROM settings WHERE app_settings_name = 'default_repo_private'";
+        let private = self.source.all::<String>(private).await?.pop();
+        defaults::set_private(&mut self.target, private.is_some_and(|text| parse_flag(&text) == Ok(true))).await
     }
 
     async fn permissions(&mut self, table: &str, object: &str, grantee: &str) -> Result<Vec<(i64, i64, String)>> {

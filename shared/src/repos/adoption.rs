@@ -8,7 +8,8 @@ use serde::{Deserialize, Serialize};
 use super::contents::{self, Snapshot};
 use super::placement::{Names, Subject};
 use super::{RepoId, groups, trash};
-use crate::access::{Scope, grants};
+use crate::access::grants::{self, Grantee};
+use crate::access::{Level, Scope, defaults};
 use crate::accounts::UserId;
 use crate::clock::Time;
 use crate::jobs::Progress;
@@ -210,15 +211,16 @@ async fn insert(session: &mut Session, owner: UserId, repos: Vec<Newcomer>, new_
         group_ids.insert(name, id);
     }
     let last: i64 = session.one("SELECT COALESCE(MAX(id), 0) FROM repos", vec![]).await?;
+    let private = defaults::is_private(session).await?;
     let row = |Newcomer { name, vcs, description, snapshot }| {
         let (group, (tip, stamp)) =
             (names::parent(&name).and_then(|parent| group_ids.get(parent)), snapshot.into_columns()?);
-        Ok(params![name, fold(&name), "ready", vcs, group, owner, description, tip, stamp, Time::now()])
+        Ok(params![name, fold(&name), "ready", vcs, group, owner, description, private, tip, stamp, Time::now()])
     };
     let rows = repos.into_iter().map(row).collect::<Result<_>>()?;
     session
         .insert_many(
-            "repos (name, name_key, state, vcs, group_id, owner_id, description, tip, tip_stamp, created_at)",
+            "repos (name, name_key, state, vcs, group_id, owner_id, description, private, tip, tip_stamp, created_at)",
             rows,
         )
         .await?;
@@ -226,5 +228,6 @@ async fn insert(session: &mut Session, owner: UserId, repos: Vec<Newcomer>, new_
         .change("INSERT INTO followers (repo_id, user_id) SELECT id, owner_id FROM repos WHERE id > $1", params![last])
         .await?;
     let ids = session.all("SELECT id FROM repos WHERE id > $1", params![last]).await?;
-    grants::set_default(session, Scope::Repo, &ids).await
+    let level = if private { Level::None } else { defaults::level(session, Scope::Repo).await? };
+    grants::set(session, Scope::Repo, &ids, Grantee::User(UserId::DEFAULT), Some(level)).await
 }

@@ -9,7 +9,7 @@ use super::update::{self, Options};
 use super::{Repo, RepoId};
 use crate::access::globals::{Globals, Right};
 use crate::access::grants::{self, Grantee};
-use crate::access::{Actor, Level, Scope};
+use crate::access::{Actor, Level, Scope, defaults};
 use crate::accounts::UserId;
 use crate::clock::Time;
 use crate::jobs::{self, JobId, Work};
@@ -131,6 +131,9 @@ async fn insert(
     super::set_following(session, id, owner, true).await?;
 
     options.description = options.description.filter(|description| !description.is_empty());
+    if options.private.is_none() {
+        options.private = Some(defaults::is_private(session).await?);
+    }
     let bare = super::after_change(session, actor, id).await?;
     update::apply(session, &bare, options).await?;
     let model = parent_id.map(|id| (Scope::Repo, id.0)).or(place.group.map(|id| (Scope::RepoGroup, id.0)));

@@ -93,7 +93,7 @@ fn verb(scope: Scope, level: Option<Level>) -> String {
 }
 
 fn level_named(scope: Scope, perm: &str) -> Outcome<Level> {
-    scope.parse(perm).say(|| {
+    scope.parse("perm", perm).say(|| {
         match scope == Scope::RepoGroup
             && [Scope::Repo, Scope::UserGroup].iter().any(|other| other.level_named(perm).is_some())
         {

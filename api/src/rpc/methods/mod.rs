@@ -1,6 +1,7 @@
 //! Every method, by subject. Each file starts with the declarations of its methods.
 
 mod accounts;
+mod defaults;
 mod grants;
 mod history;
 mod jobs;
@@ -31,6 +32,7 @@ pub static SECTIONS: LazyLock<Vec<(&str, Vec<Method>)>> = LazyLock::new(|| {
         ("Jobs", jobs::methods()),
         ("Repository groups", repo_groups::methods()),
         ("Permissions", grants::methods()),
+        ("Default permissions", defaults::methods()),
         ("Users", users::methods()),
         ("Keys, addresses and passwords", accounts::methods()),
         ("User groups", user_groups::methods()),

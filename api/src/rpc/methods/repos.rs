@@ -119,7 +119,7 @@ async fn get_repos(call: &mut Call, args: GetRepos) -> Outcome<Vec<RepoView>> {
 struct Settings {
     /// A new repository's default is the last part of its name.
     description: Option<String>,
-    /// Hides it from everyone without a grant of their own or of one of their groups. Off for a new repository.
+    /// Hides it from everyone without a grant of their own or of one of their groups. For a new repository, see `set_default_permissions`.
     private: Option<bool>,
     /// What a request without a revision gets: a revision, or `branch:NAME`, `tag:NAME` or `book:NAME`. `tip` for a new repository.
     landing_rev: Option<Landing>,
