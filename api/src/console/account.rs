@@ -16,17 +16,22 @@ struct Account {
     frame: Frame,
     user: User,
     keys: Vec<(ApiKey, Secret)>,
+    /// Whether the sign-in was made with a key that expires.
+    is_expiring: bool,
 }
 
 pub async fn page(viewer: Viewer) -> Response {
     let page = async {
-        let (id, mut session) = (viewer.user()?.id, viewer.session());
+        let actor = viewer.user()?;
+        let mut session = viewer.session();
         let with_secret = |key: ApiKey| key.secret(&viewer.app.yard.vault).map(|secret| (key, secret));
-        let keys = keys::list(&mut session, id).await?.into_iter().map(with_secret).collect::<Result<_>>()?;
+        let keys =
+            keys::list(&mut session, actor, actor.id).await?.into_iter().map(with_secret).collect::<Result<_>>()?;
         viewer.render(&Account {
             frame: viewer.frame("account").await,
-            user: users::by_id(&mut session, id).await?,
+            user: users::by_id(&mut session, actor.id).await?,
             keys,
+            is_expiring: actor.expiring_key().is_some(),
         })
     };
     viewer.respond(page).await

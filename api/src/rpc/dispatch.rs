@@ -71,7 +71,7 @@ async fn read(
         return (method.run)(&mut call, arguments).await;
     };
     let spelled = format!("{}{}", method.name, Value::Object(arguments.clone()));
-    if let Some(result) = call.app.results.get(&version, call.actor.id, &spelled) {
+    if let Some(result) = call.app.results.get(&version, &call.actor, &spelled) {
         return Ok(result);
     }
     let result = (method.run)(&mut call, arguments).await?;
@@ -81,7 +81,7 @@ async fn read(
         (_, None) => Shows::AnyRepo,
     };
     if !call.read_disk {
-        call.app.results.keep(&version, call.actor.id, spelled, &result, shows);
+        call.app.results.keep(&version, &call.actor, spelled, &result, shows);
     }
     Ok(result)
 }
@@ -105,7 +105,7 @@ async fn change(mut call: Call, method: &'static Method, arguments: Map<String, 
     let Some(key) = idempotency_key else { return commit(&mut call, method, arguments, None).await };
     let key = CallKey::new(
         &call.session,
-        call.actor.id,
+        &call.actor,
         &key,
         &format!("{}{}", method.name, Value::Object(arguments.clone())),
     )?;

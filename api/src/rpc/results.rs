@@ -1,6 +1,7 @@
 //! The results of reads, kept for as long as the database's version shows them to be current.
 
 use bytes::Bytes;
+use repoyard_shared::access::Actor;
 use repoyard_shared::accounts::UserId;
 use repoyard_shared::cache::Cache;
 use repoyard_shared::db::{Mark, Version};
@@ -21,8 +22,15 @@ struct Entry {
     read_at: Mark,
 }
 
+/// A user, and whether they came by a key that expires, which sees less.
+type Caller = (UserId, bool);
+
+fn caller(actor: &Actor) -> Caller {
+    (actor.id, actor.expiring_key().is_some())
+}
+
 /// By generation, caller and call.
-pub struct Results(Cache<(i64, UserId, String), Entry>);
+pub struct Results(Cache<(i64, Caller, String), Entry>);
 
 impl Default for Results {
     fn default() -> Self {
@@ -31,8 +39,8 @@ impl Default for Results {
 }
 
 impl Results {
-    pub fn get(&self, now: &Version, caller: UserId, call: &str) -> Option<Bytes> {
-        let Entry { result, shows, read_at } = self.0.get(&(now.generation, caller, call.to_owned()))?;
+    pub fn get(&self, now: &Version, actor: &Actor, call: &str) -> Option<Bytes> {
+        let Entry { result, shows, read_at } = self.0.get(&(now.generation, caller(actor), call.to_owned()))?;
         let is_current = match shows {
             Shows::NoRepo => true,
             Shows::Repo(repo) => !now.touched_since(read_at).contains(&repo),
@@ -42,9 +50,9 @@ impl Results {
     }
 
     /// `before` is a version from before the result was read.
-    pub fn keep(&self, before: &Version, caller: UserId, call: String, result: &Bytes, shows: Shows) {
+    pub fn keep(&self, before: &Version, actor: &Actor, call: String, result: &Bytes, shows: Shows) {
         // A copy, since the original's buffer may be twice as large.
         let (bytes, result) = (result.len() + call.len(), Bytes::copy_from_slice(result));
-        self.0.insert((before.generation, caller, call), Entry { result, shows, read_at: before.mark() }, bytes);
+        self.0.insert((before.generation, caller(actor), call), Entry { result, shows, read_at: before.mark() }, bytes);
     }
 }

@@ -1,5 +1,7 @@
 //! Who may do what: levels, the caller, and the one SQL expression that turns grants into a level.
 
+use crate::accounts::keys::KeyId;
+use crate::clock::Time;
 use std::net::IpAddr;
 
 use crate::accounts::UserId;
@@ -32,9 +34,9 @@ macro_rules! level_sql {
     };
 }
 
+pub mod defaults;
 pub mod globals;
 pub mod grants;
-pub mod defaults;
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord)]
 pub enum Level {
@@ -110,16 +112,44 @@ pub struct Actor {
     pub admin: bool,
     pub ip: Option<IpAddr>,
     pub precedence: Precedence,
+    /// The API key that they came by, directly or through a sign-in.
+    pub key: Option<UsedKey>,
+}
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Hash)]
+pub struct UsedKey {
+    pub id: KeyId,
+    pub expires_at: Option<Time>,
 }
 
 impl Actor {
     /// The server itself, or an operator at its command line.
     pub fn system() -> Self {
-        Self { id: UserId::SYSTEM, name: String::new(), admin: true, ip: None, precedence: Precedence::Highest }
+        Self {
+            id: UserId::SYSTEM,
+            name: String::new(),
+            admin: true,
+            ip: None,
+            precedence: Precedence::Highest,
+            key: None,
+        }
     }
 
     pub fn is_anonymous(&self) -> bool {
         self.id == UserId::DEFAULT
+    }
+
+    /// The actor's key and its end, if it has one. Such a key must not lead to any credential that outlasts it.
+    pub fn expiring_key(&self) -> Option<(KeyId, Time)> {
+        self.key.and_then(|key| Some((key.id, key.expires_at?)))
+    }
+
+    /// Refuses to do `what` for a key that expires.
+    pub fn require_lasting_credential(&self, what: &str) -> Result<()> {
+        match self.expiring_key() {
+            Some(_) => Err(Error::Forbidden(format!("an API key that expires cannot {what}"))),
+            None => Ok(()),
+        }
     }
 
     /// `None` for the server itself.

@@ -9,10 +9,10 @@ use ipnet::IpNet;
 use super::keys::{self, KeyId};
 use super::passwords::{self, PasswordHash};
 use super::{User, UserId, ip_ranges, sign_ins, users};
-use crate::access::Actor;
+use crate::access::{Actor, UsedKey};
 use crate::cache::Cache;
 use crate::clock::Time;
-use crate::db::Version;
+use crate::db::{Record, Row, Version};
 use crate::names::fold;
 use crate::{Result, Session, Yard};
 
@@ -48,7 +48,6 @@ pub struct Identity {
     pub actor: Actor,
     /// The database's version when the request arrived.
     pub version: Version,
-    pub(super) key: Option<KeyId>,
     pub(super) expires_at: Option<Time>,
     ranges: Arc<[IpNet]>,
 }
@@ -81,7 +80,11 @@ pub async fn authenticate(yard: &Yard, credential: Credential<'_>, ip: IpAddr) -
             match lookup.key(if password.is_empty() { name } else { password }).await? {
                 Some(identity) => Some(identity),
                 None => match check_password(yard, name, password, ip).await? {
-                    Ok(user) => lookup.identity(Some((user.id, None, None))).await?,
+                    Ok(user) => {
+                        lookup
+                            .identity(Some(Holder { user: user.id, key: None, key_expires_at: None, expires_at: None }))
+                            .await?
+                    }
                     Err(refusal) => return Ok(Err(refusal)),
                 },
             }
@@ -96,8 +99,20 @@ pub async fn authenticate(yard: &Yard, credential: Credential<'_>, ip: IpAddr) -
     })
 }
 
-/// A user, with the key they came by and the time their credential ends.
-type Holder = (UserId, Option<KeyId>, Option<Time>);
+/// Whose a credential is.
+struct Holder {
+    user: UserId,
+    key: Option<KeyId>,
+    key_expires_at: Option<Time>,
+    /// The end of the credential itself, which for a sign-in may come before its key's.
+    expires_at: Option<Time>,
+}
+
+impl Record for Holder {
+    fn read(row: &mut Row) -> Result<Self> {
+        Ok(Self { user: row.take()?, key: row.take()?, key_expires_at: row.take()?, expires_at: row.take()? })
+    }
+}
 
 struct Lookup {
     generation: i64,
@@ -107,17 +122,22 @@ struct Lookup {
 impl Lookup {
     async fn anonymous(&mut self) -> Result<Option<Identity>> {
         let setting = self.session.yard.settings.anonymous.map_or("anonymous", |on| if on { "1" } else { "0" });
-        self.cached(&format!("SELECT id, CAST(NULL AS BIGINT), CAST(NULL AS BIGINT) FROM installation WHERE {setting} = 1 AND $1 = ''"), String::new()).await
+        let nothing = "CAST(NULL AS BIGINT)";
+        let sql =
+            format!("SELECT id, {nothing}, {nothing}, {nothing} FROM installation WHERE {setting} = 1 AND $1 = ''");
+        self.cached(&sql, String::new()).await
     }
 
     async fn key(&mut self, key: &str) -> Result<Option<Identity>> {
         let digest = keys::digest(&self.session.yard.vault, key);
-        self.cached("SELECT user_id, id, expires_at FROM api_keys WHERE digest = $1", digest).await
+        self.cached("SELECT user_id, id, expires_at, expires_at FROM api_keys WHERE digest = $1", digest).await
     }
 
     async fn sign_in(&mut self, token: &str) -> Result<Option<Identity>> {
         let digest = sign_ins::digest(&self.session.yard.vault, token);
-        self.cached("SELECT user_id, api_key_id, expires_at FROM sign_ins WHERE digest = $1", digest).await
+        let sql = "SELECT s.user_id, k.id, k.expires_at, s.expires_at FROM sign_ins s \
+            LEFT JOIN api_keys k ON k.id = s.api_key_id WHERE s.digest = $1";
+        self.cached(sql, digest).await
     }
 
     async fn cached(&mut self, sql: &str, digest: String) -> Result<Option<Identity>> {
@@ -134,12 +154,13 @@ impl Lookup {
     }
 
     async fn identity(&mut self, holder: Option<Holder>) -> Result<Option<Identity>> {
-        let Some((id, key, expires_at)) = holder else { return Ok(None) };
+        let Some(Holder { user: id, key, key_expires_at, expires_at }) = holder else { return Ok(None) };
         let sql = "SELECT name, admin FROM users WHERE id = $1 AND active = 1";
         let Some((name, admin)) = self.session.optional(sql, params![id]).await? else { return Ok(None) };
-        let actor = Actor { id, name, admin, ip: None, precedence: self.session.yard.precedence };
+        let key = key.map(|id| UsedKey { id, expires_at: key_expires_at });
+        let actor = Actor { id, name, admin, ip: None, precedence: self.session.yard.precedence, key };
         let ranges = ip_ranges::in_force(&mut self.session, id).await?.into();
-        Ok(Some(Identity { actor, version: Version::default(), key, expires_at, ranges }))
+        Ok(Some(Identity { actor, version: Version::default(), expires_at, ranges }))
     }
 }
 

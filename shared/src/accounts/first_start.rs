@@ -50,7 +50,7 @@ pub async fn recover_admin(yard: &Yard, name: Option<&str>, clear_ranges: bool) 
         }
     };
     users::update(&mut session, &user, Profile { admin: Some(true), active: Some(true), ..Profile::default() }).await?;
-    let key = keys::reset_main(&mut session, &user).await?;
+    let key = keys::reset_main(&mut session, &Actor::system(), &user).await?;
     if clear_ranges {
         session.change("DELETE FROM ip_ranges WHERE user_id IN (1, $1)", params![user.id]).await?;
     }

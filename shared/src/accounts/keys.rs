@@ -1,6 +1,7 @@
 //! API keys. Each is stored encrypted, and found by a keyed digest.
 
 use super::{User, UserId};
+use crate::access::Actor;
 use crate::clock::Time;
 use crate::db::Param;
 use crate::names::free_text;
@@ -49,20 +50,42 @@ pub(crate) fn row(
     Ok(params![user, digest, sealed, description.is_none(), description.unwrap_or_default(), expires_at, Time::now()])
 }
 
-/// The main key first, then the others from old to new.
-pub async fn list(session: &mut Session, user: UserId) -> Result<Vec<ApiKey>> {
+/// The keys of `user` that the actor may see: the main key first, then the others from old to new.
+pub async fn list(session: &mut Session, actor: &Actor, user: UserId) -> Result<Vec<ApiKey>> {
+    let mut keys = all(session, user).await?;
+    keys.retain(|key| actor.expiring_key().is_none_or(|(own, _)| key.id == own));
+    Ok(keys)
+}
+
+async fn all(session: &mut Session, user: UserId) -> Result<Vec<ApiKey>> {
     let sql = format!("SELECT {} FROM api_keys WHERE user_id = $1 ORDER BY main DESC, id", ApiKey::COLUMNS);
     session.all(&sql, params![user]).await
 }
 
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum Expiry {
+    Never,
+    At(Time),
+}
+
+/// Without an `expiry`, the key lasts as long as the one that the actor came by.
 pub async fn create(
     session: &mut Session,
+    actor: &Actor,
     user: &User,
     description: Option<String>,
-    expires_at: Option<Time>,
+    expiry: Option<Expiry>,
 ) -> Result<ApiKey> {
     user.require_real()?;
-    if list(session, user.id).await?.len() >= MAX_KEYS_PER_USER {
+    let expires_at = match (expiry, actor.expiring_key()) {
+        (None, own) => own.map(|(_, end)| end),
+        (Some(Expiry::Never), None) => None,
+        (Some(Expiry::At(end)), own) if own.is_none_or(|(_, limit)| end <= limit) => Some(end),
+        (Some(_), _) => {
+            return Err(Error::Forbidden("an API key that expires cannot make one that lasts longer".to_owned()));
+        }
+    };
+    if all(session, user.id).await?.len() >= MAX_KEYS_PER_USER {
         return Err(Error::Limit(format!("a user can have at most {MAX_KEYS_PER_USER} API keys")));
     }
     let description = free_text("description", description)?.unwrap_or_default();
@@ -73,7 +96,7 @@ pub async fn create(
 }
 
 pub async fn revoke(session: &mut Session, user: &User, id: KeyId) -> Result<()> {
-    match list(session, user.id).await?.iter().find(|key| key.id == id) {
+    match all(session, user.id).await?.iter().find(|key| key.id == id) {
         None => Err(Error::not_found("API key", id)),
         Some(key) if key.main => Err(Error::Conflict("the main API key cannot be revoked, only reset".to_owned())),
         Some(_) => session.change("DELETE FROM api_keys WHERE id = $1", params![id]).await.map(drop),
@@ -81,7 +104,8 @@ pub async fn revoke(session: &mut Session, user: &User, id: KeyId) -> Result<()>
 }
 
 /// Replaces the main key, and returns the new one.
-pub async fn reset_main(session: &mut Session, user: &User) -> Result<Secret> {
+pub async fn reset_main(session: &mut Session, actor: &Actor, user: &User) -> Result<Secret> {
+    actor.require_lasting_credential("reset a main key")?;
     user.require_real()?;
     let key = Secret::generate();
     set_main(session, user.id, &key).await.map(|()| key)

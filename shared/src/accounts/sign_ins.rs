@@ -18,7 +18,8 @@ pub(super) fn digest(vault: &Vault, token: &str) -> String {
 pub async fn start(session: &mut Session, identity: &Identity) -> Result<Secret> {
     let (token, now) = (Secret::generate(), Time::now());
     let ends = identity.expires_at.map_or(now + LIFETIME, |end| end.min(now + LIFETIME));
-    let values = params![digest(&session.yard.vault, token.expose()), identity.actor.id, identity.key, ends];
+    let key = identity.actor.key.map(|key| key.id);
+    let values = params![digest(&session.yard.vault, token.expose()), identity.actor.id, key, ends];
     session.insert_many("sign_ins (digest, user_id, api_key_id, expires_at)", vec![values]).await?;
     session.change("UPDATE users SET last_login = $1 WHERE id = $2", params![now, identity.actor.id]).await?;
     Ok(token)

@@ -40,7 +40,7 @@ record! {
 
 impl User {
     pub fn actor(&self, precedence: Precedence) -> Actor {
-        Actor { id: self.id, name: self.name.clone(), admin: self.admin, ip: None, precedence }
+        Actor { id: self.id, name: self.name.clone(), admin: self.admin, ip: None, precedence, key: None }
     }
 
     pub fn has_password(&self) -> bool {
@@ -54,7 +54,8 @@ impl User {
 
     /// The main API key, if `viewer` may see it.
     pub fn api_key(&self, vault: &Vault, viewer: &Actor) -> Result<Option<Secret>> {
-        self.sealed_key.as_ref().filter(|_| self.is_open_to(viewer)).map(|sealed| vault.unseal(sealed)).transpose()
+        let may_see = self.is_open_to(viewer) && viewer.expiring_key().is_none();
+        self.sealed_key.as_ref().filter(|_| may_see).map(|sealed| vault.unseal(sealed)).transpose()
     }
 
     /// Refuses `default`, which is not an account.

@@ -1,6 +1,6 @@
 use std::net::IpAddr;
 
-use repoyard_shared::accounts::keys::{self, KeyId};
+use repoyard_shared::accounts::keys::{self, Expiry, KeyId};
 use repoyard_shared::accounts::passwords::PasswordHash;
 use repoyard_shared::accounts::users::{self, Profile};
 use repoyard_shared::accounts::{auth, emails, ip_ranges};
@@ -60,7 +60,7 @@ impl ApiKey {
     }
 }
 
-/// Lists a user's API keys, the main one first.
+/// Lists a user's API keys, the main one first. A key that expires sees only itself.
 #[derive(Deserialize, JsonSchema)]
 struct GetApiKeys {
     #[serde(flatten)]
@@ -69,7 +69,7 @@ struct GetApiKeys {
 
 async fn get_api_keys(call: &mut Call, args: GetApiKeys) -> Outcome<Vec<ApiKey>> {
     let user = call.own_user(&args.whose.userid).await?;
-    keys::list(&mut call.session, user.id).await?.into_iter().map(|key| ApiKey::new(call, key)).collect()
+    keys::list(&mut call.session, &call.actor, user.id).await?.into_iter().map(|key| ApiKey::new(call, key)).collect()
 }
 
 /// Adds an API key. It has all of its user's rights.
@@ -78,7 +78,7 @@ struct CreateApiKey {
     #[serde(flatten)]
     whose: Whose,
     description: Option<String>,
-    /// A date, seconds from now, or a length like `30d`. The default is never.
+    /// A date, seconds from now, or a length like `30d`. The default is never, or the end of the calling key.
     expires: Option<String>,
 }
 
@@ -89,12 +89,12 @@ async fn create_api_key(call: &mut Call, args: CreateApiKey) -> Outcome<ApiKey> 
         end.filter(|end| *end > Time::now())
             .ok_or_else(|| Error::invalid("expires", "it must be a future date like 2030-01-31, or a length like 30d"))
     };
-    let expires = args
-        .expires
-        .filter(|text| !["", "never"].contains(&text.trim().to_lowercase().as_str()))
-        .map(expiry)
-        .transpose()?;
-    let key = keys::create(&mut call.session, &user, args.description, expires).await?;
+    let expires = match args.expires.map(|text| text.trim().to_owned()).filter(|text| !text.is_empty()) {
+        None => None,
+        Some(text) if text.eq_ignore_ascii_case("never") => Some(Expiry::Never),
+        Some(text) => Some(Expiry::At(expiry(text)?)),
+    };
+    let key = keys::create(&mut call.session, &call.actor, &user, args.description, expires).await?;
     ApiKey::new(call, key)
 }
 
@@ -130,7 +130,7 @@ struct NewKey {
 
 async fn reset_api_key(call: &mut Call, args: ResetApiKey) -> Outcome<NewKey> {
     let user = call.own_user(&args.whose.userid).await?;
-    let api_key = keys::reset_main(&mut call.session, &user).await?.expose().to_owned();
+    let api_key = keys::reset_main(&mut call.session, &call.actor, &user).await?.expose().to_owned();
     Ok(NewKey { done: Done::new(format!("Reset the main API key of `{}`", user.name)), api_key })
 }
 
@@ -150,6 +150,8 @@ async fn change_password(call: &mut Call, args: ChangePassword) -> Outcome<Done>
             auth::Refusal::Invalid => Error::invalid("current_password", "it is wrong"),
             refusal => Error::Limit(Problem::from(refusal).message),
         })?;
+    } else {
+        call.actor.require_lasting_credential("set a first password")?;
     }
     let password = Some(PasswordHash::new("new_password", &args.new_password).await?);
     users::update(&mut call.session, &user, Profile { password, ..Profile::default() }).await?;

@@ -28,7 +28,7 @@ pub struct UserView {
     extern_name: Option<String>,
     /// The last sign-in to the console.
     last_login: Option<Date>,
-    /// Only for admins, and from `get_user` for the user themselves.
+    /// Only for admins, and from `get_user` for the user themselves. Never for a key that expires.
     #[serde(skip_serializing_if = "Option::is_none")]
     api_key: Option<String>,
     /// The user's own allowed ranges. Only for the user themselves and for admins.
