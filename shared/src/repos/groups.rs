@@ -233,6 +233,7 @@ pub(super) async fn delete_if_unused(session: &mut Session, id: RepoGroupId) -> 
 /// Grants a level on a group and on `children`, or with `None` revokes it there.
 pub async fn grant(
     session: &mut Session,
+    actor: &Actor,
     group: &RepoGroup,
     children: Children,
     grantee: Grantee,
@@ -247,10 +248,20 @@ pub async fn grant(
         let (condition, values) = below(group);
         // Opening a group to everyone does not open its private repositories.
         let private = if grantee == Grantee::User(UserId::DEFAULT) { "private = 0" } else { "1 = 1" };
-        let repos = session
-            .all(&format!("SELECT id FROM repos WHERE {condition} AND name_key IS NOT NULL AND {private}"), values)
-            .await?;
+        let live = format!("SELECT id FROM repos WHERE {condition} AND name_key IS NOT NULL AND {private}");
+        let mut repos = session.all(&live, values).await?;
+        repos.extend(removed_from(session, actor, group, private).await?);
         grants::set(session, Scope::Repo, &repos, grantee, level).await?;
     }
     Ok(())
+}
+
+/// The repositories that a restore or a retry would bring back below a group, of those that meet `condition`.
+async fn removed_from(session: &mut Session, actor: &Actor, group: &RepoGroup, condition: &str) -> Result<Vec<i64>> {
+    // Whoever makes a group under a name that an earlier one had must not reach what was deleted from that one.
+    let since = if actor.admin { Time(0) } else { group.created_at };
+    let sql = format!("SELECT id, name FROM repos WHERE removed_at >= $1 AND {condition}");
+    let removed: Vec<(i64, String)> = session.all(&sql, params![since]).await?;
+    let folder = format!("{}/", fold(&group.name));
+    Ok(removed.into_iter().filter(|(_, name)| fold(name).starts_with(&folder)).map(|(id, _)| id).collect())
 }

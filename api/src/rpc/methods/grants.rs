@@ -106,7 +106,7 @@ fn level_named(scope: Scope, perm: &str) -> Outcome<Level> {
 #[derive(Deserialize, JsonSchema)]
 struct InGroup {
     repogroupid: Id,
-    /// What under the group it also applies to, at any depth: `none`, which is the default, `repos`, `groups` or `all`.
+    /// What under the group it also applies to, at any depth and in the trash too: `none`, which is the default, `repos`, `groups` or `all`.
     apply_to_children: Option<String>,
 }
 
@@ -167,7 +167,7 @@ async fn on_group(call: &mut Call, place: InGroup, who: Who<'_>, perm: Option<&s
     let level = perm.map(|perm| level_named(Scope::RepoGroup, perm)).transpose()?;
     let children =
         place.apply_to_children.map_or(Ok(Children::None), |word| Children::parse("apply_to_children", &word))?;
-    groups::grant(&mut call.session, &group, children, grantee, level).await?;
+    groups::grant(&mut call.session, &call.actor, &group, children, grantee, level).await?;
     let kind = if matches!(grantee, Grantee::User(_)) { "user" } else { "user group" };
     let (verb, leaf) = (verb(Scope::RepoGroup, level), names::leaf(&group.name));
     Ok(Done::new(format!("{verb} (recursive:{}) for {kind}: `{name}` in repo group: `{leaf}`", children.as_str())))
