@@ -2,7 +2,6 @@
 
 use super::{Job, JobId, State, Work};
 use crate::access::Actor;
-use crate::access::globals::{Globals, Right};
 use crate::accounts::UserId;
 use crate::clock::Time;
 use crate::db::id_list;
@@ -170,11 +169,7 @@ async fn authorize_again(session: &mut Session, actor: &Actor, job: &Job) -> Res
     match &job.work.0 {
         Work::Create { .. } => Ok(()),
         Work::Fork { source, source_name, .. } => {
-            Globals::of(session, actor).await?.require(Right::Fork)?;
-            repos::by_id(session, actor, *source)
-                .await
-                .and_then(|source| source.require_ready())
-                .map_err(gone(source_name))
+            creation::require_right_to_fork(session, actor, *source, source_name).await
         }
         Work::Delete { forks } => trash::victims(session, actor, job.repo_id, *forks).await.map(drop),
         Work::Rescan { .. } => actor.require_admin(),

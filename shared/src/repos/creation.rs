@@ -6,7 +6,7 @@ use super::contents::{self, Snapshot};
 use super::groups::{self, RepoGroupId};
 use super::placement::{self, Conventions, Request, Subject};
 use super::update::{self, Options};
-use super::{Repo, RepoId};
+use super::{Repo, RepoId, State};
 use crate::access::globals::{Globals, Right};
 use crate::access::grants::{self, Grantee};
 use crate::access::{Actor, Level, Scope, defaults};
@@ -110,6 +110,21 @@ pub async fn fork(session: &mut Session, actor: &Actor, source: &Repo, new: NewR
     Ok((repo, job))
 }
 
+/// Checks a fork that was asked for earlier. Only `source_name`, which the actor knew then, appears in an error.
+pub async fn require_right_to_fork(
+    session: &mut Session,
+    actor: &Actor,
+    source: RepoId,
+    source_name: &str,
+) -> Result<()> {
+    Globals::of(session, actor).await?.require(Right::Fork)?;
+    let found = super::by_id(session, actor, source).await.map(Some).or_else(Error::not_found_as_none)?;
+    match found.map(|source| source.state) {
+        Some(State::Ready | State::Pending) => Ok(()),
+        _ => Err(Error::not_found("repository", source_name)),
+    }
+}
+
 async fn insert(
     session: &mut Session,
     actor: &Actor,
@@ -165,8 +180,14 @@ pub(crate) async fn revive(
     id: RepoId,
     conventions: Conventions,
 ) -> Result<Vec<RepoGroupId>> {
-    let repo = super::by_id(session, actor, id).await.ok().filter(|repo| repo.state == super::State::Abandoned);
+    let repo = super::by_id(session, actor, id).await.ok().filter(|repo| repo.state == State::Abandoned);
     let repo = repo.ok_or_else(|| Error::Conflict("the job's repository is gone; make the call again".to_owned()))?;
+    if repo.owner_id != actor.id {
+        actor.require_admin()?;
+    }
+    if let Some(upstream) = repo.upstream(&session.yard)? {
+        update::require_right_to_use(actor, &upstream)?;
+    }
     let request =
         Request { argument: "jobid", name: &repo.name, subject: Subject::Repo(None), current: None, conventions };
     let place = placement::claim(session, actor, request).await?;

@@ -53,16 +53,22 @@ pub async fn vet_upstream(
     let reach = if actor.admin { SecretReach::SameServer } else { SecretReach::SameAddress };
     let upstream = Upstream::parse(typed, vcs)?.unmasked_from(previous, reach)?;
     let is_new = repo.is_none_or(|repo| repo.upstream_masked != Some(upstream.to_string()));
-    if upstream.is_ssh() && is_new && !actor.admin {
-        return Err(Error::Forbidden(
-            "only an administrator may set an ssh `clone_uri`, since it uses the server's own key".to_owned(),
-        ));
+    if is_new {
+        require_right_to_use(actor, &upstream)?;
     }
     match upstream.clone().check(&yard.settings.upstream_allow).await {
         // A name that does not resolve now is checked again at each pull.
         Err(error) if !error.is_passing() => Err(error),
         _ => Ok(Some(upstream)),
     }
+}
+
+pub fn require_right_to_use(actor: &Actor, upstream: &Upstream) -> Result<()> {
+    if upstream.is_ssh() && !actor.admin {
+        let refusal = "only an administrator may set an ssh `clone_uri`, since it uses the server's own key";
+        return Err(Error::Forbidden(refusal.to_owned()));
+    }
+    Ok(())
 }
 
 /// Waits until nothing writes to the repository, and keeps it so until the commit. Call before the write lock.

@@ -111,6 +111,10 @@ async fn cancel_job(call: &mut Call, args: CancelJob) -> Outcome<ChangedJob> {
 }
 
 async fn retry_job(call: &mut Call, args: RetryJob) -> Outcome<ChangedJob> {
+    let method = jobs::get(&mut call.session, &call.actor, args.which.id()?).await?.kind.as_str();
+    if !call.actor.admin && !super::is_open_to(method, &call.actor, call.dialect) {
+        return Err(Failure::denied().because(format!("`{method}` is for administrators")));
+    }
     let job = jobs::retry(&mut call.session, &call.actor, args.which.id()?, call.dialect.conventions).await?;
     changed(call, format!("Queued job {} again", job.id), job).await
 }
