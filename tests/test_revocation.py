@@ -53,3 +53,40 @@ def test_a_demoted_admin_cannot_retry_an_admins_call(yard, redis, dialect):
         former("cancel_job", jobid=job)
     admin("update_user", userid="former", admin=False)
     assert [former.reply("retry_job", jobid=job)["error"] is None for job in jobs] == [may for *_, may in calls]
+
+
+def test_a_waiting_job_needs_its_users_rights_when_it_runs(scaled, new_upstream):
+    admin, upstream = scaled.start("api").admin, new_upstream("git")
+    reader, leaver = admin.add_user("reader"), admin.add_user("leaver")
+    former = admin.add_user("former", admin=True)
+    admin("create_repo", repo_name="r", repo_type="git", private=True)
+    admin.grant("r", "reader", "read")
+    jobs = [
+        reader("fork_repo", repoid="r", fork_name="copy"),
+        leaver("create_repo", repo_name="m", repo_type="git", clone_uri=upstream.url),
+        former("create_repo", repo_name="by-ssh", repo_type="git", clone_uri="ssh://git@127.0.0.1:1/r"),
+        former("pull", repoid="r", clone_uri=upstream.url),
+        former("rescan_repos"),
+    ]
+    admin("revoke_user_permission", repoid="r", userid="reader")
+    admin("update_user", userid="leaver", active=False)
+    admin("update_user", userid="former", admin=False)
+    scaled.start("worker")
+
+    assert [admin.ended(job["job_id"])["error_code"] for job in jobs] == ["not_found", *["forbidden"] * 4]
+    assert admin.names() == ["r"] and upstream.requests == []
+    assert [job["method"] for job in former("get_jobs")] == ["pull", "create_repo"]
+
+
+def test_a_running_job_needs_them_when_it_stores_its_result(admin, new_upstream):
+    upstream = new_upstream("git")
+    admin("create_repo", repo_name="r", repo_type="git")
+    calls = {"pull": {"repoid": "r"}, "create_repo": {"repo_name": "m", "repo_type": "git"}}
+    for method, args in calls.items():
+        upstream.stall()
+        job = admin.add_user(method, admin=True)(method, clone_uri=upstream.url, **args)["job_id"]
+        upstream.wait_for_request()
+        admin("update_user", userid=method, active=False)
+        upstream.flowing.set()
+        assert admin.ended(job)["error_code"] == "forbidden"
+    assert admin.names() == ["r"] and admin("get_changesets", repoid="r") == []

@@ -1,5 +1,6 @@
 //! One unit of work: queries, and what must happen with or after its commit.
 
+use crate::access::Actor;
 use std::collections::BTreeSet;
 
 use futures::future::BoxFuture;
@@ -24,6 +25,8 @@ pub struct Session {
     pub yard: Yard,
     db: Db,
     write: Option<Write>,
+    /// Whose standing each transaction checks first.
+    actor: Option<Actor>,
     locks: Vec<Lock>,
     stagings: Vec<Staging>,
 }
@@ -41,11 +44,16 @@ struct Write {
 
 impl Session {
     pub(crate) fn new(yard: Yard, db: Db) -> Self {
-        Self { yard, db, write: None, locks: Vec::new(), stagings: Vec::new() }
+        Self { yard, db, write: None, actor: None, locks: Vec::new(), stagings: Vec::new() }
     }
 
     pub(crate) fn engine(&self) -> Engine {
         self.db.engine
+    }
+
+    /// Makes every transaction fail if, by the time it begins, the actor has lost their account, key or admin flag.
+    pub fn on_behalf_of(&mut self, actor: &Actor) {
+        self.actor = Some(actor.clone());
     }
 
     /// Takes the write lock, unless this session has it. Do slow work before, not after.
@@ -54,23 +62,27 @@ impl Session {
     }
 
     async fn write(&mut self) -> Result<&mut Write> {
-        let write = match self.write.take() {
-            Some(write) => write,
-            None => {
-                let _turn = self.db.writer_turn().await;
-                let transaction = Mutex::new(lock_database(&self.db).await?);
-                Write {
-                    transaction,
-                    changed: false,
-                    touched: BTreeSet::new(),
-                    moves: vec![],
-                    queued: vec![],
-                    ended: vec![],
-                    _turn,
-                }
+        if self.write.is_none() {
+            let _turn = self.db.writer_turn().await;
+            let transaction = Mutex::new(lock_database(&self.db).await?);
+            let touched = BTreeSet::new();
+            self.write = Some(Write {
+                transaction,
+                changed: false,
+                touched,
+                moves: vec![],
+                queued: vec![],
+                ended: vec![],
+                _turn,
+            });
+            if let Some(actor) = self.actor.clone()
+                && let Err(error) = actor.confirm(self).await
+            {
+                self.roll_back().await;
+                return Err(error);
             }
-        };
-        Ok(self.write.insert(write))
+        }
+        self.write.as_mut().ok_or_else(|| Error::Internal("the transaction is gone".to_owned()))
     }
 
     /// Makes the transaction and its directory moves take effect, then announces its jobs.

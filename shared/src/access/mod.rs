@@ -7,7 +7,7 @@ use std::net::IpAddr;
 use crate::accounts::UserId;
 use crate::db::Param;
 use crate::text::shorten;
-use crate::{Error, Result};
+use crate::{Error, Result, Session};
 
 /// The level that the caller bound by [`Actor::params`] has on the row aliased `$object`.
 ///
@@ -161,6 +161,20 @@ impl Actor {
     pub(crate) fn params(&self, more: Vec<Param>) -> Vec<Param> {
         let rank_weight: i64 = if self.precedence == Precedence::MostSpecific { 4 } else { 0 };
         [params![self.id, self.admin, rank_weight], more].concat()
+    }
+
+    /// Checks that the account, its admin flag and its key are still what they were when the actor was identified.
+    pub async fn confirm(&self, session: &mut Session) -> Result<()> {
+        if self.id == UserId::SYSTEM || self.is_anonymous() {
+            return Ok(());
+        }
+        let unchanged = "SELECT 1 FROM users WHERE id = $1 AND active = 1 AND admin >= $2 \
+            AND ($3 IS NULL OR EXISTS (SELECT 1 FROM api_keys WHERE id = $3))";
+        let has_expired = self.expiring_key().is_some_and(|(_, end)| end <= Time::now());
+        if has_expired || !session.exists(unchanged, params![self.id, self.admin, self.key.map(|key| key.id)]).await? {
+            return Err(Error::Forbidden("the user's access was revoked meanwhile".to_owned()));
+        }
+        Ok(())
     }
 
     pub fn require_admin(&self) -> Result<()> {

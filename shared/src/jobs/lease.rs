@@ -118,11 +118,10 @@ impl Lease {
     }
 
     /// The user who asked for the job, with the rights they have now.
-    pub async fn actor(&self) -> Result<Actor> {
-        let user = users::by_id(&mut self.yard.session(), self.job.user_id)
-            .await
-            .map(Some)
-            .or_else(Error::not_found_as_none)?;
+    ///
+    /// A job asks before it starts, and again in the transaction that stores its result.
+    pub async fn actor(&self, session: &mut Session) -> Result<Actor> {
+        let user = users::by_id(session, self.job.user_id).await.map(Some).or_else(Error::not_found_as_none)?;
         let user = user
             .filter(|user| user.active)
             .ok_or_else(|| Error::Forbidden("the job's user is no longer active".to_owned()))?;

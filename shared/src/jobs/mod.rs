@@ -102,17 +102,19 @@ pub struct Filter {
     pub limit: u32,
 }
 
-/// Loads one of the actor's jobs; an admin's are all.
+/// Loads one of the actor's jobs; an admin's are all. A rescan names every repository, so only admins see those.
 pub async fn get(session: &mut Session, actor: &Actor, id: JobId) -> Result<Job> {
     let job: Option<Job> =
         session.optional(&format!("SELECT {} FROM jobs WHERE id = $1", Job::COLUMNS), params![id]).await?;
-    job.filter(|job| actor.admin || job.user_id == actor.id).ok_or_else(|| Error::not_found("job", id))
+    job.filter(|job| actor.admin || (job.user_id == actor.id && job.kind != Kind::Rescan))
+        .ok_or_else(|| Error::not_found("job", id))
 }
 
 /// Newest first.
 pub async fn list(session: &mut Session, actor: &Actor, filter: Filter) -> Result<Vec<Job>> {
     let (conditions, values) = Conditions::default()
         .when("user_id =", (!actor.admin).then_some(actor.id))
+        .when("method <>", (!actor.admin).then_some(Kind::Rescan))
         .when("repo_id =", filter.repo)
         .when("method =", filter.kind)
         .when("id <", filter.before)

@@ -7,11 +7,16 @@ use repoyard_shared::access::Actor;
 use repoyard_shared::jobs::Outcome;
 use repoyard_shared::jobs::lease::Lease;
 use repoyard_shared::mirror::{self, schedule};
-use repoyard_shared::repos::{self, creation::Draft};
+use repoyard_shared::repos::{self, creation::Draft, update};
 
 pub async fn run(lease: &Lease) -> Result<()> {
     let (yard, mut session) = (&lease.yard, lease.yard.session());
     let repo = repos::by_id(&mut session, &Actor::system(), lease.job.repo_id).await?;
+    let actor = lease.actor(&mut session).await?;
+    if let Some(upstream) = repo.upstream(yard)? {
+        update::require_right_to_use(&actor, &upstream)?;
+    }
+    session.on_behalf_of(&actor);
     let (source, draft) = (mirror::source(yard, &repo, None).await?, Draft::empty(yard, repo.vcs).await?);
     let incoming = draft.backend.fetch(lease.transfer(&source)).await?;
     lease.progress.set("storing", None);

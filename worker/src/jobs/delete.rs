@@ -9,7 +9,9 @@ use repoyard_shared::repos::trash::{self, Forks};
 
 pub async fn run(lease: &Lease, forks: Forks) -> Result<()> {
     // The rights are checked again, since there may be new forks by now.
-    let (actor, mut session) = (lease.actor().await?, lease.yard.session());
+    let mut session = lease.yard.session();
+    let actor = lease.actor(&mut session).await?;
+    session.on_behalf_of(&actor);
     let forks = trash::delete(&mut session, &actor, lease.job.repo_id, forks, Some(lease.job.id)).await?;
     lease.succeed(session, Outcome::Deleted { forks }).await
 }

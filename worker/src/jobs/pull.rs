@@ -15,6 +15,7 @@ use super::PATIENCE;
 
 pub async fn run(lease: &Lease, sealed_uri: Option<&str>) -> Result<()> {
     let (yard, system) = (&lease.yard, Actor::system());
+    authorize(lease, sealed_uri).await?;
     // Opening clears a crashed write, which must not count as history that we have.
     let (repo, backend) = Writer::open(yard, &system, lease.job.repo_id, PATIENCE).await?.unlock();
     let source = mirror::source(yard, &repo, sealed_uri).await?;
@@ -33,6 +34,7 @@ pub async fn run(lease: &Lease, sealed_uri: Option<&str>) -> Result<()> {
     }
     let incoming = fetched?;
 
+    authorize(lease, sealed_uri).await?;
     lease.begin_publishing().await?;
     writer.announce(yard).await?;
     let pulled = mirror::apply(yard, &*writer.backend, &incoming, sealed_uri.is_none()).await?;
@@ -42,4 +44,12 @@ pub async fn run(lease: &Lease, sealed_uri: Option<&str>) -> Result<()> {
         schedule::note_success(&mut session, repo.id).await?;
     }
     lease.succeed(session, Outcome::Pulled(pulled)).await
+}
+
+/// A pull from the repository's own source gives nobody anything, and may stand for many callers and the schedule.
+async fn authorize(lease: &Lease, sealed_uri: Option<&str>) -> Result<()> {
+    match sealed_uri {
+        Some(_) => lease.actor(&mut lease.yard.session()).await?.require_admin(),
+        None => Ok(()),
+    }
 }

@@ -8,8 +8,10 @@ use repoyard_shared::jobs::lease::Lease;
 use repoyard_shared::repos::adoption::Survey;
 
 pub async fn run(lease: &Lease, remove_obsolete: bool, dry_run: bool) -> Result<()> {
-    let (actor, mut session) = (lease.actor().await?, lease.yard.session());
+    let mut session = lease.yard.session();
+    let actor = lease.actor(&mut session).await?;
     actor.require_admin()?;
+    session.on_behalf_of(&actor);
     let survey = Survey::take(&lease.yard, &lease.progress).await?;
     let report = survey.apply(&mut session, actor.id, remove_obsolete, dry_run).await?;
     lease.succeed(session, Outcome::Rescanned(report)).await
