@@ -1,5 +1,10 @@
 """A right is checked when it is used, however long ago it was asked for."""
 
+import contextlib
+import http.client
+import json
+import urllib.parse
+
 import pytest
 
 
@@ -90,3 +95,54 @@ def test_a_running_job_needs_them_when_it_stores_its_result(admin, new_upstream)
         upstream.flowing.set()
         assert admin.ended(job)["error_code"] == "forbidden"
     assert admin.names() == ["r"] and admin("get_changesets", repoid="r") == []
+
+
+@contextlib.contextmanager
+def held_back(url, method, path, headers, body):
+    """Sends a request's head, and its body only after the block. The server asks for the body once it is authorised."""
+    connection, reply = http.client.HTTPConnection(urllib.parse.urlsplit(url).netloc, timeout=60), {}
+    connection.putrequest(method, path)
+    for name, value in {**headers, "Content-Length": len(body), "Expect": "100-continue"}.items():
+        connection.putheader(name, value)
+    connection.endheaders()
+    assert connection.sock.recv(25) == b"HTTP/1.1 100 Continue\r\n\r\n"
+    yield reply
+    connection.send(body)
+    response = connection.getresponse()
+    reply.update(status=response.status, body=response.read())
+    connection.close()
+
+
+REVOCATIONS = {
+    "nothing": ("update_user", {"userid": "bob", "firstname": "Bob"}),
+    "admin flag": ("update_user", {"userid": "bob", "admin": False}),
+    "account": ("update_user", {"userid": "bob", "active": False}),
+    "key": ("reset_api_key", {"userid": "bob"}),
+}
+
+
+@pytest.mark.parametrize("act", ["fetch", "push", "transfer"])
+def test_a_request_whose_body_comes_late_is_checked_again(admin, pushed, act):
+    work = pushed(admin, "g/r", "git", private=True)
+    head, empty_pack = work.head(), b"PACK\0\0\0\2\0\0\0\0" + bytes.fromhex("029d08823bd8a8eab510ad6ac75c823cfd3ed31e")
+    admin.add_user("bob")
+
+    def packet(text):
+        return f"{len(text) + 4:04x}{text}".encode()
+
+    for number, (revoked, (method, args)) in enumerate(REVOCATIONS.items()):
+        bob = admin("update_user", userid="bob", admin=True, active=True)["user"]
+        headers = {"Authorization": f"Bearer {bob['api_key']}", "X-Auth-Token": bob["api_key"]}
+        verb, path, body = {
+            "fetch": ("POST", "/g/r/git-upload-pack", packet(f"want {head}\n") + b"0000" + packet("done\n")),
+            "push": (
+                "POST",
+                "/g/r/git-receive-pack",
+                packet(f"{'0' * 40} {head} refs/heads/b{number}") + b"0000" + empty_pack,
+            ),
+            "transfer": ("PUT", "/v4/groups/1/transfer", json.dumps({"owner_id": 2}).encode()),
+        }[act]
+        with held_back(admin.url, verb, path, headers, body) as reply:
+            admin(method, **args)
+        assert (reply["status"] == 200) == (revoked == "nothing"), (revoked, reply)
+    assert set(admin("get_repo_refs", repoid="g/r")["branches"]) == ({"main", "b0"} if act == "push" else {"main"})

@@ -52,6 +52,7 @@ pub async fn transfer(
 
 async fn change(app: App, actor: Actor, group: RepoGroupId, owner: Option<UserId>) -> Result<Value> {
     let mut session = app.yard.session();
+    session.on_behalf_of(&actor);
     let (group, role) = transfer::transfer(&mut session, &actor, group, owner).await?;
     if owner.is_some() {
         let details = json!({"group": group.name, "owner": group.owner});

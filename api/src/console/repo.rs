@@ -110,7 +110,7 @@ struct ChangesetPage {
 
 pub async fn changeset_page(visit: Visit, revision: &str) -> Result<Response, Problem> {
     let (viewer, backend) = (viewer_of(&visit), visit.repo.open(&visit.app.yard)?);
-    let _slot = visit.app.transfer_slot().await?;
+    let _slot = visit.transfer_slot().await?;
     let id = Revision::parse(visit.repo.revision_or_landing(revision)).get(&*backend).await?;
     let changeset = backend.log(LogQuery::only(&id)).await?.pop().ok_or_else(|| Error::not_found("revision", &id))?;
     let (mut diff, mut text) = (backend.diff(&id, DiffStyle::Plain).await?, Vec::new());

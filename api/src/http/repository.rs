@@ -6,8 +6,11 @@ use axum::extract::{Request, State};
 use axum::http::request::Parts;
 use axum::http::{Method, StatusCode, header};
 use axum::response::{IntoResponse, Response};
+use repoyard_shared::Error;
 use repoyard_shared::access::Actor;
+use repoyard_shared::accounts::auth::Identity;
 use repoyard_shared::repos::{self, Repo};
+use tokio::sync::OwnedSemaphorePermit;
 
 use super::url::{self, Query};
 use super::{Client, Presented, Problem, body};
@@ -25,6 +28,29 @@ pub struct Visit {
     pub repo: Repo,
     /// The parts of the path after the repository's name.
     pub rest: Vec<Vec<u8>>,
+    /// The database's generation when the caller was let in.
+    generation: i64,
+}
+
+impl Visit {
+    /// Waits for a place among the transfers, and then checks that the caller may still have what they asked for.
+    ///
+    /// Call it after reading the request's body, which a client can hold back for as long as it likes.
+    pub async fn transfer_slot(&self) -> Result<OwnedSemaphorePermit, Problem> {
+        let slot = self.app.transfer_slot().await?;
+        let is_unchanged = self.app.yard.db.version().await?.generation == self.generation;
+        if is_unchanged && self.actor.expiring_key().is_none() {
+            return Ok(slot);
+        }
+        let actor = self.presented.identify(&self.app, &self.client).await?.actor;
+        let now = repos::by_id(&mut self.app.yard.session(), &actor, self.repo.id).await?;
+        now.require_ready()?;
+        // Another repository may lie at the old name by now.
+        if now.name != self.repo.name {
+            return Err(Error::Busy("the repository was moved just now".to_owned()).into());
+        }
+        Ok(slot)
+    }
 }
 
 pub async fn route(State(app): State<App>, Extension(client): Extension<Client>, request: Request) -> Response {
@@ -66,7 +92,7 @@ async fn serve(
         true => Presented::in_header(&request.headers).unwrap_or(Presented::Nothing),
         false => Presented::anywhere(&request.headers, &query),
     };
-    let actor = presented.identify(app, client).await?.actor;
+    let Identity { actor, version, .. } = presented.identify(app, client).await?;
     let names: Vec<_> = parts.iter().map(|part| String::from_utf8_lossy(part).into_owned()).collect();
     let (app, client) = (app.clone(), client.clone());
 
@@ -95,6 +121,7 @@ async fn serve(
         presented,
         actor,
         repo,
+        generation: version.generation,
     };
     if is_wire { wire::serve(visit, content).await } else { views::serve(visit).await }
 }

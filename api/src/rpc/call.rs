@@ -37,7 +37,9 @@ pub struct Call {
 
 impl Call {
     pub fn new(app: &App, actor: Actor, rule: Rule, spelling: &str) -> Self {
-        let (session, says_users_group) = (app.yard.session(), spelling.contains("users_group"));
+        let says_users_group = spelling.contains("users_group");
+        let mut session = app.yard.session();
+        session.on_behalf_of(&actor);
         Self {
             app: app.clone(),
             session,

@@ -170,6 +170,8 @@ pub async fn wait_for(app: &App, actor: &Actor, job: JobId, wait: Wait) -> Outco
 
 async fn finish(app: &App, actor: &Actor, job: Job, queued: Answer) -> Outcome<Answer> {
     match job.state {
+        // The call was accepted, and that is all that a caller who has lost their access since may hear.
+        _ if actor.confirm(&mut app.yard.session()).await.is_err() => Ok(queued),
         State::Queued | State::Running => Ok(queued),
         State::Failed | State::Cancelled => Err(replies::job::failure(&job)),
         State::Succeeded => {

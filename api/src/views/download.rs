@@ -35,7 +35,7 @@ impl Download<'_> {
             return Ok((StatusCode::NOT_MODIFIED, headers).into_response());
         }
 
-        let slot = app.transfer_slot().await?;
+        let slot = self.visit.transfer_slot().await?;
         let mut content = content.await?;
         let first = content.try_next().await?.unwrap_or_default();
         let (kind, is_attachment) = present(&first);

@@ -51,8 +51,8 @@ pub async fn serve(visit: Visit, content: &mut Option<Body>) -> Result<Response,
             pushed.released_lock.then(|| format!("Released lock on repo `{}`\n", visit.repo.name)),
         ))
     } else {
-        let slot = app.transfer_slot().await?;
         request.body = Input::Bytes(body::read(app, &visit.request.headers, content, MOST_FETCH_REQUEST_BYTES).await?);
+        let slot = visit.transfer_slot().await?;
         let mut output = visit.repo.open(&app.yard)?.serve(request).await?;
         let greeting = if is_post || is_version_2 {
             Vec::new()

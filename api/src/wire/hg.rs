@@ -62,9 +62,9 @@ pub async fn serve(visit: Visit, content: &mut Option<Body>) -> Result<Response,
         let (head, rest) = split_cgi(&output).ok_or_else(no_reply)?;
         return Ok(head.map(|()| rest.into()));
     }
-    let slot = app.transfer_slot().await?;
     let content = body::read(app, &visit.request.headers, content, body::MOST_CALL_BYTES).await?;
     (request.body_length, request.body) = (content.len() as u64, Input::Bytes(content));
+    let slot = visit.transfer_slot().await?;
     // Before it answers, a streamed clone lists the store under Mercurial's own lock, which a writer would take for stale.
     let mut _no_writer = None;
     if is_streamed {

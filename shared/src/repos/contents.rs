@@ -86,6 +86,7 @@ pub(super) async fn lock_and_load(
     let (lock, mut session) = (yard.storage.lock_repos(&[id], sharing, patience).await?, yard.session());
     session.repair_moves().await?;
     session.commit().await?;
+    actor.confirm(&mut session).await?;
     Ok((lock, super::by_id(&mut session, actor, id).await?))
 }
 

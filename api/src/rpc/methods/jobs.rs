@@ -43,7 +43,11 @@ struct GetJob {
 
 async fn get_job(call: &mut Call, args: GetJob) -> Outcome<JobView> {
     let job = match args.wait.filter(|wait| wait.0.is_some()) {
-        Some(wait) => wait_for(&call.app, &call.actor, args.which.id()?, wait).await?,
+        Some(wait) => {
+            let job = wait_for(&call.app, &call.actor, args.which.id()?, wait).await?;
+            call.actor.confirm(&mut call.session).await?;
+            job
+        }
         None => jobs::get(&mut call.session, &call.actor, args.which.id()?).await?,
     };
     let (session, viewer) = call.replying();

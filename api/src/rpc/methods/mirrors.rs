@@ -113,6 +113,7 @@ struct RestoredTip {
 async fn restore_kept_tip(call: &mut Call, args: RestoreKeptTip) -> Outcome<RestoredTip> {
     let (repo, yard) = (call.repo(&args.repoid).await?, call.app.yard.clone());
     let writer = Writer::open(&yard, &call.actor, repo.id, PATIENCE).await?;
+    writer.repo.require(Level::Admin)?;
     writer.repo.require_unlocked_for(call.actor.id)?;
     let (tip, name) = kept::restore(&yard, &writer, &args.raw_id, args.name.as_deref()).await?;
     writer.conclude(&mut call.session).await?;
