@@ -65,3 +65,34 @@ def test_admins_choose_how_open_new_things_start(api, either_yard):
     seen = ann("get_user")["permissions"]
     assert seen["repositories"] == {"old/r": "repository.read", "chosen": "repository.write"}
     assert (seen["repositories_groups"], seen["user_groups"]) == ({"old": "group.read"}, {})
+
+
+@pytest.mark.parametrize("dialect", ["standard", "kallithea-0.7"])
+def test_errors_tell_nothing_of_hidden_groups(yard, dialect):
+    admin = yard.start(dialect=dialect).admin
+    bob = admin.add_user("bob")
+    for group in ("readable", "writable"):
+        admin("create_repo_group", group_name=group)
+    admin("grant_user_permission_to_repo_group", repogroupid="writable", userid="bob", perm="group.write")
+    bob("create_repo", repo_name="mine", repo_type="git")
+    bob("create_repo", repo_name="gone", repo_type="git")
+    bob("delete_repo", repoid="gone")
+
+    def errors(name):
+        return [
+            bob.error("create_repo", repo_name=name, repo_type="git"),
+            bob.error("fork_repo", repoid="mine", fork_name=name),
+            bob.error("update_repo", repoid="mine", name=name),
+            bob.error("restore_repo", repoid="gone", name=name),
+        ]
+
+    before = errors("readable/merger/deep/r")
+    admin("set_default_permissions", repo_group_perm="group.none", repo_perm="repository.none")
+    for group in ("readable/MerGer", "writable/MerGer"):
+        admin("create_repo_group", group_name=group)
+    admin("fork_repo", repoid="mine", fork_name="writable/SeCret")
+    assert errors("readable/merger/deep/r") == before
+
+    clashes = str(errors("writable/merger/deep/r") + errors("writable/merger") + errors("writable/secret"))
+    assert "MerGer" not in clashes and "SeCret" not in clashes and "already_exists: fork" not in clashes
+    assert all("writable/merger/deep" in error for error in errors("writable/merger/deep/r"))

@@ -3,7 +3,7 @@
 use std::collections::HashMap;
 
 use super::RepoId;
-use super::groups::{self, RepoGroupId};
+use super::groups::{self, RepoGroup, RepoGroupId};
 use crate::access::globals::{Globals, Right};
 use crate::access::{Actor, Level};
 use crate::db::{ToParam, placeholders};
@@ -44,8 +44,8 @@ pub(super) struct Names {
 pub(super) struct Destination {
     /// With the letter case of the groups that exist.
     pub name: String,
-    /// The innermost group that exists, and its name.
-    pub group: Option<(RepoGroupId, String)>,
+    /// The groups on the way that exist, outermost first.
+    pub groups: Vec<RepoGroupId>,
     /// The groups that do not exist yet, outermost first.
     pub missing: Vec<String>,
 }
@@ -95,12 +95,15 @@ impl Names {
 
     /// Finds the groups on the way to a valid `name`.
     pub fn locate(&self, name: &str) -> Destination {
-        let mut found = Destination { name: String::new(), group: None, missing: Vec::new() };
+        let mut found = Destination { name: String::new(), groups: Vec::new(), missing: Vec::new() };
         let mut path = None;
         for part in names::parent(name).into_iter().flat_map(|parent| parent.split('/')) {
             let next = names::join(path.as_deref(), part);
             match self.groups.get(&fold(&next)) {
-                Some(group) => found.group = Some((RepoGroupId(group.id), path.insert(group.name.clone()).clone())),
+                Some(group) => {
+                    found.groups.push(RepoGroupId(group.id));
+                    path = Some(group.name.clone());
+                }
                 None => found.missing.push(path.insert(next).clone()),
             }
         }
@@ -116,7 +119,7 @@ impl Names {
         }
         // `x` also answers at `x.git`, so the two cannot both be repositories.
         if let Some(repo) = self.other_repo(&key, subject).or_else(|| self.other_repo(&twin(&key), subject)) {
-            return Err(Clash::Repo { name: repo.name.clone(), is_fork: repo.has_parent });
+            return Err(Clash::Repo { id: RepoId(repo.id), name: repo.name.clone(), is_fork: repo.has_parent });
         }
         match self.groups.get(&key).filter(|group| subject != Subject::Group(Some(RepoGroupId(group.id)))) {
             Some(group) => Err(Clash::Group(group.name.clone())),
@@ -134,7 +137,7 @@ pub(super) enum Clash {
     #[error("it lies inside the repository `{0}`")]
     Inside(String),
     #[error("its name clashes with the repository `{name}`")]
-    Repo { name: String, is_fork: bool },
+    Repo { id: RepoId, name: String, is_fork: bool },
     #[error("its name clashes with the repository group `{0}`")]
     Group(String),
 }
@@ -175,26 +178,28 @@ pub(super) async fn claim(session: &mut Session, actor: &Actor, request: Request
 
     let known = Names::around(session, &typed).await?;
     let destination = known.locate(&typed);
-    if !destination.missing.is_empty() && !request.conventions.create_missing_groups {
-        return Err(Error::GroupMissing(names::parent(&typed).unwrap_or_default().to_owned()));
-    }
     let stays_in_group =
         request.current.is_some_and(|current| names::parent(current) == names::parent(&destination.name));
     if !stays_in_group {
-        require_right_to_create(session, actor, destination.group.as_ref(), request.conventions).await?;
+        require_way_to(session, actor, &destination, &typed, request.conventions).await?;
     }
-    known.require_free(&destination.name, request.subject).map_err(|clash| match clash {
-        Clash::Inside(_) => Error::invalid(request.argument, "it lies inside a repository"),
-        Clash::Repo { is_fork: true, .. } if request.argument == "fork_name" => Error::exists("fork", &typed),
-        Clash::Repo { .. } => Error::exists("repo", &typed),
-        Clash::Group(_) => Error::exists("repo group", &typed),
-    })?;
+    // Errors repeat what was typed, since the name that it clashes with may be hidden.
+    match known.require_free(&destination.name, request.subject) {
+        Ok(()) => {}
+        Err(Clash::Inside(_)) => return Err(Error::invalid(request.argument, "it lies inside a repository")),
+        Err(Clash::Group(_)) => return Err(Error::exists("repo group", &typed)),
+        Err(Clash::Repo { id, is_fork, .. }) => {
+            let says_fork =
+                is_fork && request.argument == "fork_name" && super::by_id(session, actor, id).await.is_ok();
+            return Err(Error::exists(if says_fork { "fork" } else { "repo" }, &typed));
+        }
+    }
     if request.current != Some(&destination.name) {
         require_room_on_disk(session, &destination, request.subject).await?;
     }
 
     let mut place =
-        Place { name: destination.name, group: destination.group.map(|(id, _)| id), created_groups: Vec::new() };
+        Place { name: destination.name, group: destination.groups.last().copied(), created_groups: Vec::new() };
     for name in &destination.missing {
         let id = groups::insert(session, name, place.group, actor.id).await?;
         place.created_groups.push(*place.group.insert(id));
@@ -202,20 +207,45 @@ pub(super) async fn claim(session: &mut Session, actor: &Actor, request: Request
     Ok(place)
 }
 
-pub(super) async fn require_right_to_create(
+/// Checks that the actor may create something at the destination, telling as little as possible of hidden groups.
+async fn require_way_to(
     session: &mut Session,
     actor: &Actor,
-    group: Option<&(RepoGroupId, String)>,
+    destination: &Destination,
+    typed: &str,
+    conventions: Conventions,
+) -> Result<()> {
+    let typed_group = names::parent(typed).unwrap_or_default();
+    let mut visible = None;
+    for &id in destination.groups.iter().rev() {
+        visible = Some(groups::by_id(session, actor, id).await?).filter(|group| group.level > Level::None);
+        if visible.is_some() {
+            break;
+        }
+    }
+    let ends_hidden = visible.as_ref().map(|group| group.id) != destination.groups.last().copied();
+    if (ends_hidden || !destination.missing.is_empty()) && !conventions.create_missing_groups {
+        return Err(Error::GroupMissing(typed_group.to_owned()));
+    }
+    require_right_to_create(session, actor, visible.as_ref(), conventions).await?;
+    // Had the hidden group been missing, the call would have made it, so no answer can pass for that case.
+    if ends_hidden { Err(Error::NoRightInGroup(typed_group.to_owned())) } else { Ok(()) }
+}
+
+async fn require_right_to_create(
+    session: &mut Session,
+    actor: &Actor,
+    group: Option<&RepoGroup>,
     conventions: Conventions,
 ) -> Result<()> {
     if actor.admin {
         return Ok(());
     }
     let globals = Globals::of(session, actor).await?;
-    let Some((id, name)) = group else { return globals.require(Right::CreateRepo) };
+    let Some(group) = group else { return globals.require(Right::CreateRepo) };
     let needs = if globals.allow(Right::CreateWithWrite) { Level::Write } else { Level::Admin };
-    if groups::by_id(session, actor, *id).await?.level < needs {
-        return Err(Error::NoRightInGroup(name.clone()));
+    if group.level < needs {
+        return Err(Error::NoRightInGroup(group.name.clone()));
     }
     if conventions.group_rights_suffice { Ok(()) } else { globals.require(Right::CreateRepo) }
 }
