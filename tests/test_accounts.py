@@ -1,10 +1,13 @@
 """Users, keys, address ranges and global permissions."""
 
 import time
+import urllib.parse
 from concurrent.futures import ThreadPoolExecutor
 
 from support.api import Api, basic, request
+from support.console import Visitor
 from support.services import until
+from support.vcs import Work
 
 
 def test_a_user_is_shown_as_the_manual_says(api):
@@ -158,3 +161,35 @@ def test_secrets_are_stored_encrypted_or_hashed(yard):
     assert b"$argon2id$" in stored
     assert not any(secret.encode() in stored for secret in ("marker-password", ann.key, server.admin.key))
     assert (yard.folder / "data/secret_key").stat().st_mode & 0o777 == 0o600
+
+
+def test_claiming_an_address_blocks_nobody(api):
+    squatter, ann = api.add_user("squatter"), api.add_user("ann")
+    for name in ("new", "changed", "given", "shared"):
+        squatter("add_user_email", email=f"{name}@example.com")
+    api.add_user("new")
+    api("update_user", userid="ann", email="Changed@example.com")
+    api("add_user_email", userid="ann", email="given@example.com")
+    ann("add_user_email", email="shared@example.com")
+
+    assert squatter("get_user")["emails"] == ["shared@example.com"]
+    assert ann("get_user")["emails"] == ["given@example.com", "shared@example.com"]
+    for name in ("new", "given", "shared"):
+        assert "already exist" in squatter.error("add_user_email", email=f"{name}@example.com")
+
+
+def test_an_email_address_works_as_the_user_name(admin, pushed, folder, vcs):
+    squatter = admin.add_user("squatter", password="the squatter's")
+    ann = admin.add_user("ann", password="ann's")
+    for user in (squatter, ann):
+        user("add_user_email", email="ann@home.example")
+    head = pushed(ann, "r", vcs, private=True).head()
+
+    for address in ("Ann@Example.com", "ann@home.example"):
+        remote = Api(admin.url, "ann's", urllib.parse.quote(address)).remote("r")
+        assert Work.clone(vcs, remote, folder()).head() == head
+        visitor = Visitor(admin.url)
+        visitor.sign_in(username=f" {address} ", password="ann's")
+        assert visitor.send("r").status == 200
+    assert request(f"{admin.url}/r", headers=basic("ann@home.example", "the squatter's")).status == 404
+    assert request(f"{admin.url}/r", headers=basic("ann@example.com", "the squatter's")).status == 401

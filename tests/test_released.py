@@ -89,7 +89,8 @@ def test_a_stored_installation_opens_whole(release, either_yard, redis, folder):
         work = Work.clone(vcs, ann.remote(name), folder())
         head = work.commit()
         assert work.push(ann.remote(name))[0] and admin.tip(name) == head
-    assert admin("create_user", username="new", email="new@example.com")["user"]["user_id"] == 6
+    assert "already exist" in admin.error("create_user", username="new", email="ann.too@example.com")
+    assert admin("create_user", username="new", email="new@example.com")["user"]["user_id"] > 5
 
     until(lambda: not admin("get_jobs", state="queued") and not admin("get_jobs", state="running"), "all jobs end")
     for repo in admin("get_repos"):

@@ -8,7 +8,7 @@ use ipnet::IpNet;
 
 use super::keys::{self, KeyId};
 use super::passwords::{self, PasswordHash};
-use super::{User, UserId, ip_ranges, sign_ins, users};
+use super::{User, UserId, emails, ip_ranges, sign_ins, users};
 use crate::access::{Actor, UsedKey};
 use crate::cache::Cache;
 use crate::clock::Time;
@@ -28,7 +28,7 @@ pub const FORGOTTEN_AFTER: Duration = Duration::from_secs(120);
 pub enum Credential<'a> {
     Anonymous,
     Key(&'a str),
-    /// A name with a password, or with an API key in its place.
+    /// A user name or an e-mail address with a password, or with an API key in its place.
     Password {
         name: &'a str,
         password: &'a str,
@@ -79,7 +79,7 @@ pub async fn authenticate(yard: &Yard, credential: Credential<'_>, ip: IpAddr) -
         Credential::Password { name, password } => {
             match lookup.key(if password.is_empty() { name } else { password }).await? {
                 Some(identity) => Some(identity),
-                None => match check_password(yard, name, password, ip).await? {
+                None => match find_by_password(yard, name, password, ip).await? {
                     Ok(user) => {
                         lookup
                             .identity(Some(Holder { user: user.id, key: None, key_expires_at: None, expires_at: None }))
@@ -164,8 +164,39 @@ impl Lookup {
     }
 }
 
-/// Checks a password, slowing down whoever keeps getting it wrong.
-pub async fn check_password(yard: &Yard, name: &str, password: &str, ip: IpAddr) -> Result<Result<User, Refusal>> {
+/// The user with that name or e-mail address whose password this is.
+async fn find_by_password(yard: &Yard, name: &str, password: &str, ip: IpAddr) -> Result<Result<User, Refusal>> {
+    let mut session = yard.session();
+    let mut candidates = Vec::from_iter(users::named(&mut session, name).await?);
+    if candidates.is_empty() && name.contains('@') {
+        candidates = emails::users_of(&mut session, name).await?;
+    }
+    let mut refusal = Refusal::Invalid;
+    if candidates.is_empty() {
+        refusal = check(yard, name, None, password, ip).await?.err().unwrap_or(refusal);
+    }
+    for user in candidates {
+        match check_password(yard, &user, password, ip).await? {
+            Ok(()) => return Ok(Ok(user)),
+            Err(other) => refusal = other,
+        }
+    }
+    Ok(Err(refusal))
+}
+
+/// Checks a password. Failures count against the account, however it was named.
+pub async fn check_password(yard: &Yard, user: &User, password: &str, ip: IpAddr) -> Result<Result<(), Refusal>> {
+    check(yard, &user.name, Some(user).filter(|user| user.active), password, ip).await
+}
+
+/// Slows down whoever keeps getting it wrong. It takes as long without a user as with one.
+async fn check(
+    yard: &Yard,
+    name: &str,
+    user: Option<&User>,
+    password: &str,
+    ip: IpAddr,
+) -> Result<Result<(), Refusal>> {
     let Authenticator { verified, failures, .. } = &yard.authenticator;
     let attempt = (ip, yard.vault.digest("name", &fold(name.trim())));
     let failed =
@@ -178,8 +209,7 @@ pub async fn check_password(yard: &Yard, name: &str, password: &str, ip: IpAddr)
         _ => {}
     }
 
-    let user = users::named(&mut yard.session(), name).await?.filter(|user| user.active);
-    let stored = user.as_ref().and_then(|user| user.password_hash.clone());
+    let stored = user.and_then(|user| user.password_hash.clone());
     let proof = yard.vault.digest(stored.as_ref().map_or("", |hash| &hash.0), password);
     if verified.get(&proof).is_none() {
         let turn = passwords::turn().await?;
@@ -197,7 +227,7 @@ pub async fn check_password(yard: &Yard, name: &str, password: &str, ip: IpAddr)
     if let Some(outdated) = stored.filter(PasswordHash::is_outdated) {
         let (mut session, fresh) = (yard.session(), PasswordHash::new("password", password).await?);
         let rehash = "UPDATE users SET password_hash = $1 WHERE id = $2 AND password_hash = $3";
-        session.record(rehash, params![fresh, user.as_ref().map(|user| user.id), outdated]).await?;
+        session.record(rehash, params![fresh, user.map(|user| user.id), outdated]).await?;
     }
-    Ok(user.ok_or(Refusal::Invalid))
+    Ok(user.map(drop).ok_or(Refusal::Invalid))
 }

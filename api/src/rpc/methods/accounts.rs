@@ -146,7 +146,7 @@ async fn change_password(call: &mut Call, args: ChangePassword) -> Outcome<Done>
     let user = call.own_user(&None).await?;
     if user.has_password() {
         let (current, ip) = (args.current_password.unwrap_or_default(), call.actor.ip.unwrap_or(IpAddr::from([0; 4])));
-        auth::check_password(&call.app.yard, &user.name, &current, ip).await?.map_err(|refusal| match refusal {
+        auth::check_password(&call.app.yard, &user, &current, ip).await?.map_err(|refusal| match refusal {
             auth::Refusal::Invalid => Error::invalid("current_password", "it is wrong"),
             refusal => Error::Limit(Problem::from(refusal).message),
         })?;
@@ -158,7 +158,7 @@ async fn change_password(call: &mut Call, args: ChangePassword) -> Outcome<Done>
     Ok(Done::new(format!("Changed the password of `{}`", user.name)))
 }
 
-/// Gives a user another e-mail address.
+/// Gives a user another e-mail address. Only one that an admin gives is kept from other users.
 #[derive(Deserialize, JsonSchema)]
 struct AddEmail {
     email: String,
@@ -175,7 +175,7 @@ struct RemoveEmail {
 
 async fn add_user_email(call: &mut Call, args: AddEmail) -> Outcome<Done> {
     let user = call.own_user(&args.whose.userid).await?;
-    let address = emails::add(&mut call.session, &user, &args.email).await?;
+    let address = emails::add(&mut call.session, &call.actor, &user, &args.email).await?;
     Ok(Done::new(format!("Added email `{address}` to `{}`", user.name)))
 }
 
