@@ -1,5 +1,6 @@
 //! API keys. Each is stored encrypted, and found by a keyed digest.
 
+use super::expiry::Expiry;
 use super::{User, UserId};
 use crate::access::Actor;
 use crate::clock::Time;
@@ -60,12 +61,6 @@ pub async fn list(session: &mut Session, actor: &Actor, user: UserId) -> Result<
 async fn all(session: &mut Session, user: UserId) -> Result<Vec<ApiKey>> {
     let sql = format!("SELECT {} FROM api_keys WHERE user_id = $1 ORDER BY main DESC, id", ApiKey::COLUMNS);
     session.all(&sql, params![user]).await
-}
-
-#[derive(Clone, Copy, Debug, PartialEq, Eq)]
-pub enum Expiry {
-    Never,
-    At(Time),
 }
 
 /// Without an `expiry`, the key lasts as long as the one that the actor came by.

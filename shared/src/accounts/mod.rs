@@ -2,6 +2,7 @@
 
 pub mod auth;
 pub mod emails;
+pub mod expiry;
 pub mod first_start;
 pub mod ip_ranges;
 pub mod keys;

@@ -1,11 +1,11 @@
 use std::net::IpAddr;
 
-use repoyard_shared::accounts::keys::{self, Expiry, KeyId};
+use repoyard_shared::accounts::expiry::Expiry;
+use repoyard_shared::accounts::keys::{self, KeyId};
 use repoyard_shared::accounts::passwords::PasswordHash;
 use repoyard_shared::accounts::users::{self, Profile};
 use repoyard_shared::accounts::{auth, emails, ip_ranges};
 use repoyard_shared::clock::Time;
-use repoyard_shared::text::parse_duration;
 
 use super::prelude::*;
 use crate::http::Problem;
@@ -78,22 +78,14 @@ struct CreateApiKey {
     #[serde(flatten)]
     whose: Whose,
     description: Option<String>,
-    /// A date, seconds from now, or a length like `30d`. The default is never, or the end of the calling key.
+    /// A date like `2030-01-31` or `20300131`, ten digits of seconds since 1970, fewer of seconds from now, or a length like `30d`. The default is never, or the end of the calling key.
     expires: Option<String>,
 }
 
 async fn create_api_key(call: &mut Call, args: CreateApiKey) -> Outcome<ApiKey> {
     let user = call.own_user(&args.whose.userid).await?;
-    let expiry = |text: String| {
-        let end = parse_duration(&text).map(|length| Time::now() + length).or_else(|_| Time::parse(&text)).ok();
-        end.filter(|end| *end > Time::now())
-            .ok_or_else(|| Error::invalid("expires", "it must be a future date like 2030-01-31, or a length like 30d"))
-    };
-    let expires = match args.expires.map(|text| text.trim().to_owned()).filter(|text| !text.is_empty()) {
-        None => None,
-        Some(text) if text.eq_ignore_ascii_case("never") => Some(Expiry::Never),
-        Some(text) => Some(Expiry::At(expiry(text)?)),
-    };
+    let expires = args.expires.filter(|text| !text.trim().is_empty());
+    let expires = expires.map(|text| Expiry::parse(&text, Time::now())).transpose()?;
     let key = keys::create(&mut call.session, &call.actor, &user, args.description, expires).await?;
     ApiKey::new(call, key)
 }

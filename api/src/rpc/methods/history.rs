@@ -1,5 +1,4 @@
 use std::collections::BTreeMap;
-use std::time::Duration;
 
 use repoyard_shared::clock::Time;
 use repoyard_shared::repos::{Repo, stats};
@@ -135,20 +134,13 @@ async fn get_changesets(call: &mut Call, args: GetChangesets) -> Outcome<Vec<Cha
         return if call.dialect.empty_lists_nothing { Ok(Vec::new()) } else { Err(Failure::new("conflict", EMPTY)) };
     }
     let given = |text: Option<String>| text.map(|text| text.trim().to_owned()).filter(|text| !text.is_empty());
-    let date = |argument, text| {
-        given(text).map(|text| Time::parse(&text).map_err(|cause| Error::invalid(argument, cause))).transpose()
+    let span = |argument, text| {
+        given(text).map(|text| Time::parse_span(&text).map_err(|cause| Error::invalid(argument, cause))).transpose()
     };
     let limit = if repo.vcs == Vcs::Hg { Limit::Oldest } else { Limit::Newest };
     let mut query = LogQuery {
-        since: date("start_date", args.start_date)?,
-        // The whole of a day that is given without a time.
-        until: date("end_date", args.end_date.clone())?.map(|time| {
-            if given(args.end_date).is_some_and(|text| text.len() <= 10) {
-                time + Duration::from_secs(86_399)
-            } else {
-                time
-            }
-        }),
+        since: span("start_date", args.start_date)?.map(|(start, _)| start),
+        until: span("end_date", args.end_date)?.map(|(_, end)| end),
         branch: given(args.branch_name),
         limit: args.max_revisions.filter(|&count| count > 0).map(|count| limit(count as usize)),
         with_files: args.with_file_list,
