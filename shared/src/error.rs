@@ -1,5 +1,11 @@
 use std::io;
 
+use crate::text::shorten;
+
+/// How much of a name or a cause an error repeats. Callers' values end up in both.
+const MOST_NAME_CHARS: usize = 300;
+const MOST_CAUSE_CHARS: usize = 600;
+
 pub type Result<T, E = Error> = std::result::Result<T, E>;
 
 /// Every way a domain operation fails. The `Display` text is fit to show to the caller.
@@ -48,15 +54,15 @@ pub enum Error {
 
 impl Error {
     pub fn invalid(argument: &str, cause: impl ToString) -> Self {
-        Self::Invalid { argument: argument.to_owned(), cause: cause.to_string() }
+        Self::Invalid { argument: argument.to_owned(), cause: shorten(&cause.to_string(), MOST_CAUSE_CHARS) }
     }
 
     pub fn not_found(what: &'static str, name: impl ToString) -> Self {
-        Self::NotFound { what, name: name.to_string() }
+        Self::NotFound { what, name: shorten(&name.to_string(), MOST_NAME_CHARS) }
     }
 
     pub fn exists(what: &'static str, name: impl ToString) -> Self {
-        Self::Exists { what, name: name.to_string() }
+        Self::Exists { what, name: shorten(&name.to_string(), MOST_NAME_CHARS) }
     }
 
     /// For `or_else`, where a missing object is no error.

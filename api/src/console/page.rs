@@ -21,6 +21,8 @@ const POLICY: &str = "default-src 'none'; style-src 'self'; script-src 'self'; i
     form-action 'self'; frame-ancestors 'none'; base-uri 'none'";
 /// Carries one message across a redirect. Its first character says whether it is good news.
 const NOTICE: &str = "repoyard_notice";
+/// Forms and redirects repeat a page's address, and proxies refuse long headers.
+const LONGEST_WAY_BACK: usize = 2000;
 
 pub struct Viewer {
     pub app: App,
@@ -60,6 +62,7 @@ impl Viewer {
         query.0.retain(|(name, _)| name != b"api_key" && name != b"auth_token");
         let here =
             if query.0.is_empty() { uri.path().to_owned() } else { format!("{}?{}", uri.path(), query.encoded()) };
+        let here = if here.len() <= LONGEST_WAY_BACK { here } else { "/".to_owned() };
         Self { app, client, actor, headers: headers.clone(), query, here }
     }
 

@@ -121,7 +121,7 @@ pub async fn list(session: &mut Session, listing: &Listing, with_default: bool) 
         "SELECT {} FROM users u WHERE (u.id <> 1 OR $1 = 1) AND {filter} ORDER BY u.name_key {page}",
         User::COLUMNS
     );
-    session.all(&sql, params![with_default, listing.pattern()]).await
+    session.all(&sql, params![with_default, listing.pattern()?]).await
 }
 
 pub async fn create(session: &mut Session, name: &str, profile: Profile) -> Result<User> {

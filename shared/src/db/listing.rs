@@ -1,6 +1,7 @@
 //! Optional paging and a name filter for long lists.
 
-use crate::names::fold;
+use crate::names::{MAX_NAME_BYTES, fold};
+use crate::{Error, Result};
 
 #[derive(Clone, Debug, Default)]
 pub struct Listing {
@@ -16,9 +17,12 @@ impl Listing {
         format!("{column} LIKE ${position} ESCAPE '!'")
     }
 
-    pub(crate) fn pattern(&self) -> String {
-        let part = fold(self.name.as_deref().unwrap_or_default().trim());
-        format!("%{}%", part.replace('!', "!!").replace('%', "!%").replace('_', "!_"))
+    pub(crate) fn pattern(&self) -> Result<String> {
+        let part = self.name.as_deref().unwrap_or_default().trim();
+        if part.chars().count() > MAX_NAME_BYTES {
+            return Err(Error::invalid("name", format!("a search has at most {MAX_NAME_BYTES} characters")));
+        }
+        Ok(format!("%{}%", fold(part).replace('!', "!!").replace('%', "!%").replace('_', "!_")))
     }
 
     pub(crate) fn page(&self) -> String {

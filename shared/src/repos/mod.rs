@@ -206,7 +206,7 @@ pub async fn by_ids(session: &mut Session, actor: &Actor, ids: Vec<RepoId>) -> R
 
 pub async fn list(session: &mut Session, actor: &Actor, listing: &Listing) -> Result<Vec<Repo>> {
     let condition = format!("{} ORDER BY r.name_key {}", listing.filter("r.name_key", 4), listing.page());
-    select(session, actor, &condition, params![listing.pattern()]).await
+    select(session, actor, &condition, params![listing.pattern()?]).await
 }
 
 /// The repositories directly in a group, or at the top.

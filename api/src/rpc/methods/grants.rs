@@ -97,7 +97,7 @@ fn level_named(scope: Scope, perm: &str) -> Outcome<Level> {
         match scope == Scope::RepoGroup
             && [Scope::Repo, Scope::UserGroup].iter().any(|other| other.level_named(perm).is_some())
         {
-            true => format!("permission `{perm}` is invalid, should start with group."),
+            true => format!("permission `{}` is invalid, should start with group.", shorten(perm, 60)),
             false => format!("permission `{}` does not exist", shorten(perm, 60)),
         }
     })
