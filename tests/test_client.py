@@ -1,6 +1,7 @@
 """`repoyard api` and `repoyard jobs`."""
 
 import ast
+import itertools
 import json
 import os
 import pty
@@ -108,3 +109,20 @@ def test_help_suggestions_and_completions(client):
     assert client("api", *client.target, "get_repo", "repoid=r").returncode == 2
     script = client("completions", "bash").stdout
     assert "get_repo_nodes" in script and subprocess.run(["bash", "-n"], input=script, text=True).returncode == 0
+
+
+def test_users_text_cannot_steer_the_terminal(client, admin, new_upstream):
+    text = "a\x1b[2J\x7f\x9b\u202e\u2066\u200f\rb"
+    admin("create_repo", repo_name="r", repo_type="git", description=text)
+    upstream = new_upstream("git")
+    upstream.script = [(403, {"Content-Type": "text/plain; charset=utf-8"}, text.encode())] * 2
+    job = admin.finish("create_repo", repo_name="m", repo_type="git", clone_uri=upstream.url)["job_id"]
+
+    names = ("repoyard", "kallithea-api", "rhodecode-api")
+    runs = [client("jobs", *client.target, *words) for words in (["list"], ["watch", job])]
+    for name, arguments in itertools.product(names, (["get_repo", "repoid:r"], ["lock", f"repoid:{text}"])):
+        runs.append(client(*["api"] * (name == "repoyard"), *client.target, *arguments, name=name))
+    for done in runs:
+        printed = done.stdout + done.stderr
+        assert "\\u202e" in printed and printed.replace("\n", "").isprintable(), done
+    assert json.loads(runs[2].stdout)["description"] == text

@@ -1,5 +1,6 @@
 //! Commands that work on the installation directly, on the server.
 
+use crate::terminal::tell;
 use std::fmt::Write;
 use std::path::Path;
 use std::process::ExitCode;
@@ -83,9 +84,9 @@ async fn open_existing(settings: Settings) -> repoyard_shared::Result<Yard> {
 async fn admin_key(yard: &Yard, user: Option<&str>, clear_ranges: bool) -> Result<ExitCode> {
     let recovery = first_start::recover_admin(yard, user, clear_ranges).await?;
     if !recovery.ranges.is_empty() {
-        eprintln!("It works only from {}. --clear-ip-ranges lifts that.", recovery.ranges.join(", "));
+        tell(&format!("It works only from {}. --clear-ip-ranges lifts that.", recovery.ranges.join(", ")));
     }
-    eprintln!("The new API key of `{}`:", recovery.name);
+    tell(&format!("The new API key of `{}`:", recovery.name));
     print(&format!("{}\n", recovery.key.expose()))
 }
 

@@ -4,8 +4,8 @@ mod admin;
 mod client;
 mod runtime;
 mod serve;
+mod terminal;
 
-use std::io::Write;
 use std::path::{Path, PathBuf};
 use std::process::ExitCode;
 
@@ -15,6 +15,7 @@ use repoyard_api::rpc::reference;
 
 use self::client::Flavour;
 pub use self::serve::Role;
+use self::terminal::{print, tell};
 
 /// A Git and Mercurial server, run through the JSON-RPC API of Kallithea and RhodeCode.
 #[derive(Parser)]
@@ -102,14 +103,6 @@ fn completions(shell: clap_complete::Shell) -> Result<ExitCode> {
     print(&String::from_utf8_lossy(&script))
 }
 
-/// Unlike `print!`, does not panic when the reader has gone, as `head` does.
-fn print(text: &str) -> Result<ExitCode> {
-    match std::io::stdout().write_all(text.as_bytes()).and_then(|()| std::io::stdout().flush()) {
-        Err(error) if error.kind() != std::io::ErrorKind::BrokenPipe => Err(error.into()),
-        _ => Ok(ExitCode::SUCCESS),
-    }
-}
-
 /// A mistake on the command line, which exits with 2.
 #[derive(Debug)]
 struct Usage(String);
@@ -127,7 +120,7 @@ fn report(result: Result<ExitCode>) -> ExitCode {
         let message = error
             .downcast_ref::<repoyard_shared::Error>()
             .map_or_else(|| format!("{error:#}"), repoyard_shared::Error::detailed);
-        eprintln!("error: {message}");
+        tell(&format!("error: {message}"));
         ExitCode::from(if error.is::<Usage>() { 2 } else { 1 })
     })
 }

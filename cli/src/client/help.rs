@@ -1,5 +1,6 @@
 //! Help and suggestions, from the same declarations that the server dispatches on.
 
+use crate::terminal::tell;
 use std::fmt::Write;
 use std::process::ExitCode;
 
@@ -61,7 +62,7 @@ fn unknown_method(methods: &[MethodHelp], name: &str) -> String {
 /// Only warns: the server may be newer, and some dialects pass over unknown arguments in silence.
 pub fn warn_of_slips(methods: &[MethodHelp], name: &str, arguments: &Map<String, Value>) {
     let Some(method) = methods.iter().find(|method| method.is_named(name)) else {
-        return eprintln!("warning: {}", unknown_method(methods, name));
+        return tell(&format!("warning: {}", unknown_method(methods, name)));
     };
     let known = || {
         method
@@ -71,6 +72,6 @@ pub fn warn_of_slips(methods: &[MethodHelp], name: &str, arguments: &Map<String,
             .map(String::as_str)
     };
     for key in arguments.keys().filter(|key| !known().any(|name| name.eq_ignore_ascii_case(key))) {
-        eprintln!("warning: `{name}` has no argument `{key}`{}", hint(key, known()));
+        tell(&format!("warning: `{name}` has no argument `{key}`{}", hint(key, known())));
     }
 }

@@ -11,7 +11,7 @@ use serde_json::{Value, json};
 
 use super::output::Output;
 use super::{Connection, Flavour, Format, Reply, Target};
-use crate::print;
+use crate::terminal::{one_line, print};
 
 /// A job outlives a restart of the server, so its follower waits this long for one.
 const LONGEST_OUTAGE: Duration = Duration::from_secs(60);
@@ -73,9 +73,8 @@ pub fn jobs(given: JobsArguments, config: Option<PathBuf>) -> Result<ExitCode> {
     })
 }
 
-/// Without control characters, since an upstream's error must not steer the terminal.
 fn text(value: &Value) -> String {
-    value.as_str().unwrap_or("-").replace(char::is_control, " ")
+    one_line(value.as_str().unwrap_or("-"))
 }
 
 fn table(jobs: &[Value]) -> String {

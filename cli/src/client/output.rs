@@ -8,7 +8,7 @@ use serde_json::ser::PrettyFormatter;
 use serde_json::{Map, Value, json};
 
 use super::{Connection, Flavour, Format, Reply};
-use crate::print;
+use crate::terminal::{print, tell};
 
 pub struct Output<'a> {
     pub flavour: Flavour,
@@ -56,11 +56,11 @@ impl Output<'_> {
             (Flavour::Repoyard, _, Some(_)) => String::new(),
         })?;
         if let Some(error) = error.filter(|_| self.flavour == Flavour::Repoyard) {
-            eprintln!("error: {error}");
+            tell(&format!("error: {error}"));
         }
         // A suggestion has been made before the call.
         if let Some(detail) = reply.0["error_detail"].as_str().filter(|detail| !detail.starts_with("did you mean")) {
-            eprintln!("{detail}");
+            tell(detail);
         }
         Ok(u8::from(error.is_some()).into())
     }
