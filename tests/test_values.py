@@ -1,6 +1,11 @@
 """Values mean what people mean, or are refused with the reason."""
 
+import os
+
+import pytest
+
 from support.api import request
+from support.vcs import Work
 from test_roles import RULES, populate
 
 LONG = 55_000
@@ -44,3 +49,33 @@ def test_a_long_value_is_no_outage_and_is_not_echoed_whole(api, new_upstream):
     for page in pages:
         response = api.get(page + "x" * LONG)
         assert response.status < 500 and (response.status == 200 or "x" * 1000 not in response.text), page
+
+
+def fake_ssh(yard, home):
+    """`user@host:path` cannot name a port, so the test's `ssh` runs the remote command here, in `home`."""
+    (home / "bin").mkdir(parents=True)
+    (home / "bin/ssh").write_text(f'#!/bin/sh\nfor command; do :; done\ncd {home} && exec sh -c "$command"\n')
+    (home / "bin/ssh").chmod(0o755)
+    yard.search_path = f"{home}/bin:{os.environ['PATH']}"
+
+
+@pytest.mark.parametrize("address", ["{url}/tool", "{url}/tool.git", "git://127.0.0.1:1/tool", "git@127.0.0.1:tool"])
+def test_a_git_address_without_repo_type_says_so(yard, folder, address):
+    fake_ssh(yard, folder())
+    admin = yard.start().admin
+    admin("create_repo", repo_name="tool", repo_type="git")
+    assert "`repo_type`" in admin.error(
+        "create_repo", repo_name="m", clone_uri=address.format(url=admin.url), wait=True
+    )
+
+
+def test_an_scp_style_address_is_pulled_over_ssh(yard, folder, vcs):
+    home = folder()
+    fake_ssh(yard, home)
+    head = Work.new(vcs, home / "team/tool").commit()
+    admin = yard.start().admin
+    for name, path in [("relative", "team/tool"), ("absolute", home / "team/tool")]:
+        admin("create_repo", repo_name=name, repo_type=vcs, clone_uri=f"git@127.0.0.1:{path}", wait=True)
+        assert admin.tip(name) == head and admin("get_repo", repoid=name)["clone_uri"] == f"git@127.0.0.1:{path}"
+    by_user = admin.add_user("ann").error("create_repo", repo_name="a", repo_type=vcs, clone_uri="git@127.0.0.1:tool")
+    assert "only an administrator" in by_user

@@ -28,8 +28,8 @@ const LOOKUP_PATIENCE: Duration = Duration::from_secs(10);
 pub struct Upstream {
     /// Without credentials.
     url: Url,
-    /// The text before and after the credentials, as it was given.
-    scheme: String,
+    /// The text before and after the credentials, as it was given. `user@host:path` has no scheme.
+    scheme: Option<String>,
     location: String,
     /// Still percent-encoded.
     user: Option<String>,
@@ -70,12 +70,20 @@ impl Upstream {
     pub fn parse(typed: &str, vcs: Vcs) -> Result<Self> {
         // No message repeats the text, which may hold a password in an unexpected place.
         let invalid = |cause: &str| Error::invalid("clone_uri", cause);
+        if let Some((user, host, path)) = split_scp_style(typed.trim()) {
+            let upstream = Self::parse(&format!("ssh://{user}@{host}/{path}"), vcs)?;
+            return Ok(Self { scheme: None, location: format!("{host}:{path}"), ..upstream });
+        }
+        if vcs == Vcs::Hg && typed.trim().to_lowercase().starts_with("git://") {
+            return Err(invalid("only Git has git:// addresses; for a new repository, give `repo_type` as git"));
+        }
         let schemes: &[&str] =
             if vcs == Vcs::Git { &["http", "https", "ssh", "git"] } else { &["http", "https", "ssh"] };
         let split =
             typed.trim().split_once("://").filter(|(scheme, _)| schemes.contains(&scheme.to_lowercase().as_str()));
-        let (scheme, rest) =
-            split.ok_or_else(|| invalid(&format!("it must start with {}://", schemes.join("://, "))))?;
+        let (scheme, rest) = split.ok_or_else(|| {
+            invalid(&format!("it must start with {}://, or be like git@host:path", schemes.join("://, ")))
+        })?;
         if typed.len() > MAX_URL_BYTES || rest.chars().any(char::is_control) {
             return Err(invalid("it is too long or holds a control character"));
         }
@@ -110,7 +118,7 @@ impl Upstream {
         if !url.scheme().starts_with("http") && (password.is_some() || !user.is_none_or(is_login)) {
             return Err(invalid("only http and https take a password or an unusual user name"));
         }
-        let (scheme, location) = (scheme.to_owned(), location.to_owned());
+        let (scheme, location) = (Some(scheme.to_owned()), location.to_owned());
         Ok(Self { url, scheme, location, user: user.map(str::to_owned), password: password.map(Secret::new) })
     }
 
@@ -152,7 +160,22 @@ impl Upstream {
     pub fn secret(&self) -> Secret {
         let password = self.password.as_ref().map(|password| format!(":{}", password.expose())).unwrap_or_default();
         let credentials = self.user.as_ref().map(|user| format!("{user}{password}@")).unwrap_or_default();
-        Secret::new(format!("{}://{credentials}{}", self.scheme, self.location))
+        Secret::new(self.spelled_with(&credentials))
+    }
+
+    fn spelled_with(&self, credentials: &str) -> String {
+        let scheme = self.scheme.as_ref().map(|scheme| format!("{scheme}://")).unwrap_or_default();
+        format!("{scheme}{credentials}{}", self.location)
+    }
+
+    /// The address as `user@host:path`, if it was given so. Git has no URL for a path without a leading slash.
+    pub(crate) fn scp_style(&self) -> Option<String> {
+        self.scheme.is_none().then(|| self.to_string())
+    }
+
+    /// Whether its form suggests Git.
+    pub fn looks_like_git(&self) -> bool {
+        self.location.trim_end_matches('/').ends_with(".git") || (self.is_ssh() && self.user.as_deref() == Some("git"))
     }
 
     /// The URL to hand to a program: no secret, and a user name only for ssh.
@@ -231,9 +254,17 @@ impl Upstream {
     }
 }
 
+/// Splits `user@host:path`. Without the user, a URL that lacks its scheme would pass for one.
+fn split_scp_style(typed: &str) -> Option<(&str, &str, &str)> {
+    let (user, rest) = typed.split_once('@').filter(|(user, _)| !user.is_empty() && !user.contains([':', '/']))?;
+    let host_end = if rest.starts_with('[') { rest.find("]:")? + 1 } else { rest.find(':')? };
+    let (host, path) = (&rest[..host_end], &rest[host_end + 1..]);
+    (!host.contains(['/', '@']) && !path.is_empty() && !path.starts_with('-')).then_some((user, host, path))
+}
+
 impl fmt::Display for Upstream {
     fn fmt(&self, out: &mut fmt::Formatter) -> fmt::Result {
-        write!(out, "{}://{}{}", self.scheme, self.masked_credentials(), self.location)
+        out.write_str(&self.spelled_with(&self.masked_credentials()))
     }
 }
 
@@ -297,10 +328,25 @@ mod tests {
             "ssh://u:hunter2@h/r",
             "http://h/r?hunter2",
             "ssh://a$(hunter2)/r",
+            "u:hunter2@h/r",
+            "-hunter2@h:r",
+            "git@-hunter2:r",
+            "git@h:-hunter2",
+            "git@h/hunter2:r",
         ];
         for text in bad {
             assert!(!parse(text).err().expect(text).to_string().to_lowercase().contains("hunter2"), "{text}");
         }
+    }
+
+    #[test]
+    fn scp_style_is_ssh() {
+        for (typed, host) in [("git@Example.com:team/tool.git", "example.com"), ("me@[::1]:/srv/r", "[::1]")] {
+            let upstream = parse(typed).unwrap();
+            assert_eq!((upstream.is_ssh(), upstream.host(), upstream.port()), (true, host, 22));
+            assert_eq!([upstream.secret().expose(), &upstream.to_string()], [typed; 2]);
+        }
+        assert_eq!(without_user("git@example.com:tool"), "***@example.com:tool");
     }
 
     #[test]

@@ -2,12 +2,13 @@
 //!
 //! Every attempt builds in a staging folder of its own, and only the commit that ends the job moves one into place.
 
-use repoyard_shared::Result;
 use repoyard_shared::access::Actor;
 use repoyard_shared::jobs::Outcome;
 use repoyard_shared::jobs::lease::Lease;
 use repoyard_shared::mirror::{self, schedule};
 use repoyard_shared::repos::{self, creation::Draft, update};
+use repoyard_shared::vcs::{Source, Vcs};
+use repoyard_shared::{Error, Result};
 
 pub async fn run(lease: &Lease) -> Result<()> {
     let (yard, mut session) = (&lease.yard, lease.yard.session());
@@ -18,10 +19,23 @@ pub async fn run(lease: &Lease) -> Result<()> {
     }
     session.on_behalf_of(&actor);
     let (source, draft) = (mirror::source(yard, &repo, None).await?, Draft::empty(yard, repo.vcs).await?);
-    let incoming = draft.backend.fetch(lease.transfer(&source)).await?;
+    let incoming =
+        draft.backend.fetch(lease.transfer(&source)).await.map_err(|error| with_remedy(error, repo.vcs, &source))?;
     lease.progress.set("storing", None);
     mirror::apply(yard, &*draft.backend, &incoming, true).await?;
     draft.finish(None).await?.publish(&mut session, repo.id).await?;
     schedule::note_success(&mut session, repo.id).await?;
     lease.succeed(session, Outcome::Created).await
+}
+
+/// Mercurial is the manuals' default, so that is how a Git address given without `repo_type` is tried.
+fn with_remedy(error: Error, vcs: Vcs, source: &Source) -> Error {
+    let looks_like_git = matches!(source, Source::Remote(checked) if checked.upstream.looks_like_git());
+    match error {
+        Error::Upstream { message, passing } if vcs == Vcs::Hg && (looks_like_git || !passing) => {
+            let message = format!("{message}. It was asked for as Mercurial; if it is Git, give `repo_type` as git");
+            Error::Upstream { message, passing }
+        }
+        error => error,
+    }
 }

@@ -167,7 +167,7 @@ struct CreateRepo {
     repo_type: Option<String>,
     /// For admins only. The default is the caller.
     owner: Option<Id>,
-    /// An `http`, `https`, `git` or `ssh` address to mirror.
+    /// An `http`, `https`, `git` or `ssh` address to mirror, or `user@host:path`.
     clone_uri: Option<String>,
     #[serde(flatten)]
     settings: Settings,

@@ -118,7 +118,7 @@ fn reach_remote(command: Command, checked: &Checked, transfer: Transfer) -> (Com
             }
         }
     }
-    (command, url.into())
+    (command, upstream.scp_style().unwrap_or_else(|| url.into()))
 }
 
 /// Turns smart HTTP's advertisement into what `ls-remote --symref` prints. `None` unless it is whole and plain.
