@@ -93,6 +93,7 @@ def test_a_stored_installation_opens_whole(release, either_yard, redis, folder):
     assert admin("create_user", username="new", email="new@example.com")["user"]["user_id"] > 5
 
     until(lambda: not admin("get_jobs", state="queued") and not admin("get_jobs", state="running"), "all jobs end")
+    assert admin("get_jobs", state="failed") == []
     for repo in admin("get_repos"):
         verify(repo["repo_type"], either_yard.root / repo["repo_name"])
     report = admin("rescan_repos", wait=True)

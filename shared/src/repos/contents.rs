@@ -115,7 +115,11 @@ pub(super) async fn store_unless_overtaken(
     let update = "UPDATE repos SET tip = $2, tip_stamp = $3 WHERE id = $1 AND COALESCE(tip_stamp, '') = $4";
     session.touch(id, update, params![tip, stamp, old_stamp.unwrap_or_default()]).await?;
     let repo = super::by_id(session, &Actor::system(), id).await?;
-    if repo.enable_statistics && old_stamp != Some(&stamp) { stats::request(session, &repo).await } else { Ok(()) }
+    // It may have been deleted since the snapshot was taken.
+    if repo.state == State::Ready && repo.enable_statistics && old_stamp != Some(&stamp) {
+        stats::request(session, &repo).await?;
+    }
+    Ok(())
 }
 
 /// Reads the history again, for a repository that was changed from outside.
