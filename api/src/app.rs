@@ -36,7 +36,9 @@ impl Deref for App {
 impl App {
     pub fn new(yard: Yard, dialect: &'static Dialect, stop: CancellationToken) -> Result<Self> {
         let transfers = Arc::new(Semaphore::new(yard.settings.max_transfers as usize));
-        let (results, meters, tasks) = (Results::default(), Meters::new()?, TaskTracker::new());
+        let results = Results::default();
+        let meters = Meters::new()?;
+        let tasks = TaskTracker::new();
         Ok(Self(Arc::new(Parts { yard, dialect, results, meters, tasks, stop, transfers })))
     }
 

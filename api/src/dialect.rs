@@ -70,7 +70,8 @@ pub struct Words {
 
 pub fn fill(pattern: &str, first: impl ToString, second: impl ToString) -> String {
     // In one pass, so that a brace in a value stays text.
-    let (first, second) = (first.to_string(), second.to_string());
+    let first = first.to_string();
+    let second = second.to_string();
     pattern.split("{0}").map(|part| part.replace("{1}", &second)).collect::<Vec<_>>().join(&first)
 }
 

@@ -27,7 +27,8 @@ impl Meters {
         let buckets = vec![0.001, 0.0025, 0.005, 0.01, 0.025, 0.1, 0.25, 1.0, 10.0];
         let latency =
             HistogramOpts::new("repoyard_api_call_duration_seconds", "Time to answer an API call").buckets(buckets);
-        let (latency, registry) = (HistogramVec::new(latency, &["method"])?, Registry::new());
+        let latency = HistogramVec::new(latency, &["method"])?;
+        let registry = Registry::new();
         registry.register(Box::new(calls.clone()))?;
         registry.register(Box::new(latency.clone()))?;
         Ok(Self { registry, calls, latency })

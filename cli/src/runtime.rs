@@ -56,7 +56,8 @@ pub fn start_logging(settings: &Settings) {
 
 /// The first SIGTERM or SIGINT cancels the token, and the second ends the process at once.
 pub fn stop_on_signal() -> Result<CancellationToken> {
-    let (mut terminate, mut interrupt) = (signal(SignalKind::terminate())?, signal(SignalKind::interrupt())?);
+    let mut terminate = signal(SignalKind::terminate())?;
+    let mut interrupt = signal(SignalKind::interrupt())?;
     let stop = CancellationToken::new();
     let token = stop.clone();
     tokio::spawn(async move {

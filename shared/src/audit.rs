@@ -41,7 +41,8 @@ pub async fn record(session: &mut Session, actor: &Actor, event: Event<'_>) -> R
     session.begin().await?;
     let insert = "INSERT INTO audit_log (user_id, user_name, ip, action, repo_id, repo_name, details, created_at) \
         VALUES ($1, $2, $3, $4, $5, $6, $7, $8)";
-    let (ip, (repo_id, repo_name)) = (actor.ip.map(|ip| ip.to_string()), event.repo.unzip());
+    let ip = actor.ip.map(|ip| ip.to_string());
+    let (repo_id, repo_name) = event.repo.unzip();
     let values = params![
         actor.id,
         actor.user_name(),

@@ -131,8 +131,9 @@ impl Findings {
     }
 
     async fn compare(&mut self, yard: &Yard) -> Result<()> {
-        let (survey, mut session, before) =
-            (Survey::take(yard, &Progress::default()).await?, yard.session(), self.0.len());
+        let survey = Survey::take(yard, &Progress::default()).await?;
+        let mut session = yard.session();
+        let before = self.0.len();
         let report = survey.apply(&mut session, UserId::SYSTEM, false, true).await?;
         let registered: Vec<String> = session.all("SELECT name FROM repos WHERE state = 'ready'", vec![]).await?;
         session.roll_back().await;
@@ -191,7 +192,8 @@ async fn program(yard: &Yard, vcs: Vcs, oldest: (u32, u32)) -> Result<String> {
 }
 
 async fn root(yard: &Yard) -> Result<String> {
-    let (_writable, unused_id) = (yard.storage.stage().await?, repos::RepoId(rand::random_range(1 << 40..1 << 41)));
+    let _writable = yard.storage.stage().await?;
+    let unused_id = repos::RepoId(rand::random_range(1 << 40..1 << 41));
     let _held = yard.storage.lock_repos(&[unused_id], Sharing::Exclusive, Duration::ZERO).await?;
     if yard.storage.lock_repos(&[unused_id], Sharing::Exclusive, Duration::ZERO).await.is_ok() {
         return Err(Error::Setup("the file system does not enforce locks".to_owned()));

@@ -17,7 +17,8 @@ impl From<prometheus::Error> for Error {
 
 /// The process's own metrics, followed by the installation's as they are now.
 pub async fn render(yard: &Yard, own: Option<&Registry>) -> Result<String> {
-    let (mut session, registry) = (yard.session(), Registry::new());
+    let mut session = yard.session();
+    let registry = Registry::new();
     let jobs = IntGaugeVec::new(Opts::new("repoyard_jobs", "Jobs on record, by kind and state"), &["kind", "state"])?;
     for (kind, state) in Kind::WORDS.iter().flat_map(|kind| State::WORDS.iter().map(move |state| (kind, state))) {
         jobs.with_label_values(&[kind, state]).set(0);

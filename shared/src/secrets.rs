@@ -112,7 +112,8 @@ mod tests {
 
     #[test]
     fn only_the_same_key_unseals() {
-        let (vault, other) = (Vault::new(&Secret::new("one")), Vault::new(&Secret::new("two")));
+        let vault = Vault::new(&Secret::new("one"));
+        let other = Vault::new(&Secret::new("two"));
         let sealed = vault.seal("hunter2").unwrap();
         assert_eq!(vault.unseal(&sealed).unwrap().expose(), "hunter2");
         assert_ne!(sealed, vault.seal("hunter2").unwrap());

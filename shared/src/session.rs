@@ -237,7 +237,8 @@ impl Session {
 }
 
 fn lock_database(db: &Db) -> BoxFuture<'static, Result<Transaction<'static, Any>>> {
-    let (pool, engine) = (db.pool.clone(), db.engine);
+    let pool = db.pool.clone();
+    let engine = db.engine;
     let begin = match engine {
         Engine::Sqlite => "BEGIN IMMEDIATE",
         Engine::Postgres => "BEGIN; SELECT 1 FROM installation FOR UPDATE",

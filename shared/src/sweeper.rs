@@ -67,7 +67,8 @@ async fn repair_moves(yard: &Yard) -> Result<()> {
 }
 
 async fn prune(yard: &Yard) -> Result<()> {
-    let (mut session, before) = (yard.session(), Time::now() - yard.settings.job_retention);
+    let mut session = yard.session();
+    let before = Time::now() - yard.settings.job_retention;
     overview::sample(&mut session).await?;
     jobs::prune(&mut session, before).await?;
     idempotency::prune(&mut session, before).await?;

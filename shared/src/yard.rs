@@ -111,7 +111,9 @@ async fn identify(db: &Db, settings: &Settings) -> Result<(String, Vault)> {
     let (uid, check): (String, Option<String>) =
         sqlx::query_as(claim).bind(new_uid).fetch_one(&mut *transaction).await?;
 
-    let (given, file, is_first) = (settings.secret_key.clone(), settings.secret_key_file(), check.is_none());
+    let given = settings.secret_key.clone();
+    let file = settings.secret_key_file();
+    let is_first = check.is_none();
     let key = blocking(move || match given.map_or_else(|| secrets::read_key_file(&file), |key| Ok(Some(key)))? {
         Some(key) => Ok(key),
         None if is_first => secrets::create_key_file(&file),

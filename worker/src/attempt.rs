@@ -56,7 +56,8 @@ async fn supervise(lease: &Lease, hand_back: &CancellationToken) -> Option<Resul
 
 /// Renews the lease, and returns once it is lost. An unreachable database does not mean that it is.
 async fn keep(lease: &Lease) {
-    let (mut stored, mut renewed) = (("", None), Instant::now());
+    let mut stored = ("", None);
+    let mut renewed = Instant::now();
     loop {
         tokio::time::sleep(BEAT).await;
         let progress = lease.progress.get();

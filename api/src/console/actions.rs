@@ -37,7 +37,8 @@ pub async fn read_form(viewer: &Viewer, content: Body, cookie: &str) -> Result<Q
 pub async fn perform(viewer: Viewer, Path(method): Path<String>, content: Body) -> Response {
     let perform = async {
         let (_, fields) = ACTIONS.iter().find(|(name, _)| *name == method).ok_or_else(Problem::not_found)?;
-        let (user, form) = (viewer.user()?, read_form(&viewer, content, Presented::COOKIE).await?);
+        let user = viewer.user()?;
+        let form = read_form(&viewer, content, Presented::COOKIE).await?;
         let back = form.get("back").unwrap_or_default();
         if method == "change_password" && form.get("new_password") != form.get("repeated_password") {
             return Ok(viewer.redirect(&back, Some(Err("The two new passwords differ."))));

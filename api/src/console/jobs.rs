@@ -25,7 +25,8 @@ struct Jobs {
 
 pub async fn list(viewer: Viewer) -> Response {
     let page = async {
-        let (user, mut session) = (viewer.user()?, viewer.session());
+        let user = viewer.user()?;
+        let mut session = viewer.session();
         let [state, method, repo] = ["state", "method", "repo"].map(|name| viewer.query.filled(name));
         let found = match &repo {
             Some(name) => repos::find(&mut session, user, &name.as_str().into()).await?,
@@ -70,7 +71,8 @@ struct OneJob {
 
 pub async fn one(viewer: Viewer, Path(id): Path<String>) -> Response {
     let page = async {
-        let (user, mut session) = (viewer.user()?, viewer.session());
+        let user = viewer.user()?;
+        let mut session = viewer.session();
         let job = jobs::get(&mut session, user, JobId(id.parse().map_err(|_| Problem::not_found())?)).await?;
         let errors =
             jobs::attempt_errors(&mut session, std::slice::from_ref(&job)).await?.remove(&job.id).unwrap_or_default();

@@ -37,7 +37,8 @@ struct Operations {
 
 pub async fn page(viewer: Viewer) -> Response {
     let page = async {
-        let (user, mut session) = (viewer.user()?, viewer.session());
+        let user = viewer.user()?;
+        let mut session = viewer.session();
         user.require_admin()?;
         viewer.render(&Operations {
             frame: viewer.frame("operations").await,

@@ -63,8 +63,10 @@ fn viewer_of(visit: &Visit) -> Viewer {
 }
 
 pub async fn repo_page(visit: Visit) -> Result<Response, Problem> {
-    let (viewer, Visit { actor, repo, app, .. }) = (viewer_of(&visit), visit);
-    let (mut session, is_ready) = (viewer.session(), repo.state == State::Ready);
+    let viewer = viewer_of(&visit);
+    let Visit { actor, repo, app, .. } = visit;
+    let mut session = viewer.session();
+    let is_ready = repo.state == State::Ready;
     let changesets =
         if is_ready { repo.open(&app.yard)?.log(LogQuery::latest(CHANGESETS_SHOWN)).await } else { Ok(Vec::new()) };
     let statistics = stats::load(&mut session, repo.id).await?.filter(|_| repo.enable_statistics);
@@ -109,20 +111,25 @@ struct ChangesetPage {
 }
 
 pub async fn changeset_page(visit: Visit, revision: &str) -> Result<Response, Problem> {
-    let (viewer, backend) = (viewer_of(&visit), visit.repo.open(&visit.app.yard)?);
+    let viewer = viewer_of(&visit);
+    let backend = visit.repo.open(&visit.app.yard)?;
     let _slot = visit.transfer_slot().await?;
     let id = Revision::parse(visit.repo.revision_or_landing(revision)).get(&*backend).await?;
     let changeset = backend.log(LogQuery::only(&id)).await?.pop().ok_or_else(|| Error::not_found("revision", &id))?;
-    let (mut diff, mut text) = (backend.diff(&id, DiffStyle::Plain).await?, Vec::new());
+    let mut diff = backend.diff(&id, DiffStyle::Plain).await?;
+    let mut text = Vec::new();
     while let Some(chunk) = diff.try_next().await?.filter(|_| text.len() <= MOST_DIFF_BYTES) {
         text.extend_from_slice(&chunk);
     }
-    let (is_cut, lines) = (text.len() > MOST_DIFF_BYTES, classify(&text[..text.len().min(MOST_DIFF_BYTES)]));
+    let is_cut = text.len() > MOST_DIFF_BYTES;
+    let lines = classify(&text[..text.len().min(MOST_DIFF_BYTES)]);
     viewer.render(&ChangesetPage { frame: viewer.frame("repos").await, repo: visit.repo, changeset, lines, is_cut })
 }
 
 fn classify(diff: &[u8]) -> Vec<(&'static str, String)> {
-    let (mut lines, mut in_hunk, mut in_binary) = (Vec::new(), false, false);
+    let mut lines = Vec::new();
+    let mut in_hunk = false;
+    let mut in_binary = false;
     for line in diff.trim_ascii_end().split(|&byte| byte == b'\n').filter(|line| !line.is_empty()) {
         let class = match line {
             _ if line.starts_with(b"diff ") => {

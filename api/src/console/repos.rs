@@ -41,15 +41,19 @@ pub async fn top_page(viewer: Viewer) -> Response {
 }
 
 pub async fn group_page(viewer: &Viewer, group: &str) -> Result<Response, Problem> {
-    let (actor, mut session) = (viewer.actor()?, viewer.session());
-    let (search, page) = (viewer.query.filled("q"), viewer.query.number("page").unwrap_or(1u32).clamp(1, 1_000_000));
-    let (offset, mut folders) = ((page - 1) * PAGE_ROWS, BTreeMap::<String, Folder>::new());
+    let actor = viewer.actor()?;
+    let mut session = viewer.session();
+    let search = viewer.query.filled("q");
+    let page = viewer.query.number("page").unwrap_or(1u32).clamp(1, 1_000_000);
+    let offset = (page - 1) * PAGE_ROWS;
+    let mut folders = BTreeMap::<String, Folder>::new();
     // One row more than a page tells whether there is another.
     let mut listing = Listing { name: search.clone(), limit: Some(PAGE_ROWS + 1), offset };
     let repos = if search.is_some() {
         repos::list(&mut session, actor, &listing).await?
     } else {
-        let (prefix, mut id) = (if group.is_empty() { String::new() } else { format!("{group}/") }, None);
+        let prefix = if group.is_empty() { String::new() } else { format!("{group}/") };
+        let mut id = None;
         for found in groups::list(&mut session, actor).await? {
             id = id.or((found.name == group).then_some(found.id));
             if names::parent(&found.name).unwrap_or_default() == group {

@@ -43,11 +43,9 @@ fn render(viewer: &Viewer, frame: Frame, came_from: Option<String>, username: St
 pub async fn submit(viewer: Viewer, content: Body) -> Response {
     let attempt = async {
         let form = read_form(&viewer, content, FORM_COOKIE).await?;
-        let (name, password, key) = (
-            form.get("username").unwrap_or_default(),
-            form.get("password").unwrap_or_default(),
-            form.filled("api_key"),
-        );
+        let name = form.get("username").unwrap_or_default();
+        let password = form.get("password").unwrap_or_default();
+        let key = form.filled("api_key");
         let credential =
             key.as_deref().map_or(Credential::Password { name: &name, password: &password }, Credential::Key);
         let mut response = viewer.redirect(&form.get("came_from").unwrap_or_default(), None);
@@ -66,8 +64,8 @@ pub async fn submit(viewer: Viewer, content: Body) -> Response {
 
 /// Checks a credential, and puts a new sign-in's cookie on `response`.
 pub async fn start(viewer: &Viewer, credential: Credential<'_>, response: &mut Response) -> Result<(), Problem> {
-    let (identity, mut session) =
-        (auth::authenticate(&viewer.app.yard, credential, viewer.client.ip).await??, viewer.session());
+    let identity = auth::authenticate(&viewer.app.yard, credential, viewer.client.ip).await??;
+    let mut session = viewer.session();
     let token = sign_ins::start(&mut session, &identity).await?;
     audit::record(&mut session, &identity.actor, Event { action: "sign_in", repo: None, details: json!({}) }).await?;
     session.commit().await?;

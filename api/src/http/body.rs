@@ -54,7 +54,8 @@ fn is_gzip(headers: &HeaderMap) -> Result<bool> {
 /// Reads a whole body into memory. The limit applies before and after decompression.
 pub async fn read(app: &App, headers: &HeaderMap, body: Body, limit: usize) -> Result<Bytes> {
     let too_large = move || Error::Limit(format!("the request body is larger than {} MB", limit >> 20));
-    let (mut upload, mut content) = (Upload::new(app, body), Vec::new());
+    let mut upload = Upload::new(app, body);
+    let mut content = Vec::new();
     while let Some(chunk) = upload.next().await? {
         if content.len() + chunk.len() > limit {
             upload.discard(MOST_DISCARDED_BYTES).await;
@@ -87,7 +88,8 @@ pub struct Spooled {
 
 pub async fn spool(app: &App, headers: &HeaderMap, body: Body) -> Result<Spooled> {
     const DOING: &str = "store the push";
-    let (staging, is_gzip) = (app.yard.storage.stage().await?, is_gzip(headers)?);
+    let staging = app.yard.storage.stage().await?;
+    let is_gzip = is_gzip(headers)?;
     let path = staging.path("request");
     let (mut file, mut sink) = blocking(move || {
         let file = File::options().read(true).write(true).create_new(true).open(path).doing(DOING)?;
@@ -97,7 +99,8 @@ pub async fn spool(app: &App, headers: &HeaderMap, body: Body) -> Result<Spooled
         Ok((file, sink))
     })
     .await?;
-    let (mut upload, mut is_complete) = (Upload::new(app, body), false);
+    let mut upload = Upload::new(app, body);
+    let mut is_complete = false;
     while !is_complete {
         let mut batch = Vec::new();
         while batch.len() < SPOOL_BATCH_BYTES && !is_complete {

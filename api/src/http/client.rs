@@ -17,7 +17,8 @@ pub struct Client {
 
 impl Client {
     pub fn new(settings: &Settings, peer: IpAddr, headers: &HeaderMap) -> Self {
-        let (peer, proxies) = (peer.to_canonical(), &settings.trusted_proxies);
+        let peer = peer.to_canonical();
+        let proxies = &settings.trusted_proxies;
         let text = |name| headers.get(name).and_then(|value| value.to_str().ok());
         let origin = settings.public_origin.clone().unwrap_or_else(|| {
             let is_https = is_among(proxies, peer)
@@ -48,7 +49,8 @@ fn is_among(ranges: &[IpNet], address: IpAddr) -> bool {
 
 /// Each trusted proxy vouches for the hop before it. Whatever is further left, anyone may have written.
 fn first_untrusted<'a>(proxies: &[IpNet], peer: IpAddr, hops: impl DoubleEndedIterator<Item = &'a str>) -> IpAddr {
-    let (mut hops, mut address) = (hops.rev().map(str::trim), peer);
+    let mut hops = hops.rev().map(str::trim);
+    let mut address = peer;
     while let Some(hop) = hops.next().filter(|_| is_among(proxies, address)) {
         let parsed = hop.parse().or_else(|_| hop.parse().map(|with_port: SocketAddr| with_port.ip()));
         // An unreadable hop is an unknown client, not the proxy itself.

@@ -51,10 +51,13 @@ async fn receive(
     mut request: Request,
     next: Next,
 ) -> Response {
-    let (started, id) = (Instant::now(), request_id(&request));
+    let started = Instant::now();
+    let id = request_id(&request);
     let client = Client::new(&app.yard.settings, peer.ip(), request.headers());
     // The query stays out of the log, since it may hold a key.
-    let (method, uri, ip) = (request.method().clone(), request.uri().clone(), client.ip);
+    let method = request.method().clone();
+    let uri = request.uri().clone();
+    let ip = client.ip;
     let span = tracing::info_span!("request", request_id = %id);
     let mut response = match without_prefix(&uri, &app.yard.settings.url_prefix) {
         Some(inner) => {
@@ -70,9 +73,11 @@ async fn receive(
         .headers_mut()
         .extend(HeaderValue::from_str(&id).map(|id| (header::HeaderName::from_static("x-request-id"), id)));
     if !PROBES.contains(&uri.path()) {
-        let (call, ms) = (response.extensions().get::<rpc::Summary>(), started.elapsed().as_millis() as u64);
-        let (call, outcome, job_id) =
-            (call.map(|call| call.method), call.map(|call| call.outcome.as_ref()), call.and_then(|call| call.job));
+        let call = response.extensions().get::<rpc::Summary>();
+        let ms = started.elapsed().as_millis() as u64;
+        let job_id = call.and_then(|call| call.job);
+        let outcome = call.map(|call| call.outcome.as_ref());
+        let call = call.map(|call| call.method);
         tracing::info!(parent: &span, %ip, status = response.status().as_u16(), call, outcome, job_id, ms, "{method} {}", uri.path());
     }
     response

@@ -55,7 +55,9 @@ impl Visit {
 
 pub async fn route(State(app): State<App>, Extension(client): Extension<Client>, request: Request) -> Response {
     let (request, content) = request.into_parts();
-    let (parts, query, mut content) = (url::path_parts(&request.uri), Query::of(&request.uri), Some(content));
+    let parts = url::path_parts(&request.uri);
+    let query = Query::of(&request.uri);
+    let mut content = Some(content);
     let is_wire = wire::is_meant(&request.method, &parts, &query);
     let accept = request.headers.get(header::ACCEPT).and_then(|accept| accept.to_str().ok());
     let for_browser = (!is_wire && accept.is_some_and(|accept| accept.contains("text/html")))
@@ -94,7 +96,8 @@ async fn serve(
     };
     let Identity { actor, version, .. } = presented.identify(app, client).await?;
     let names: Vec<_> = parts.iter().map(|part| String::from_utf8_lossy(part).into_owned()).collect();
-    let (app, client) = (app.clone(), client.clone());
+    let app = app.clone();
+    let client = client.clone();
 
     // What is private and what is missing get the same answer.
     let absent = || {

@@ -131,7 +131,8 @@ impl Parameters {
         dialect: &Dialect,
         spelled: impl Fn(&str) -> &str,
     ) -> Outcome<Map<String, Value>> {
-        let (mut known, mut unknown) = (Map::new(), None);
+        let mut known = Map::new();
+        let mut unknown = None;
         for (name, value) in given {
             let Some(parameter) = self.named(&name) else {
                 unknown = unknown.or(Some(name)).filter(|_| dialect.refuses_unknown_arguments);

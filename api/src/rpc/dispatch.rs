@@ -158,7 +158,8 @@ async fn commit(
 
 /// Returns the job when it has ended, the wait is over, or the server has to stop.
 pub async fn wait_for(app: &App, actor: &Actor, job: JobId, wait: Wait) -> Outcome<Job> {
-    let (limit, started) = (wait.0.unwrap_or_default(), Instant::now());
+    let limit = wait.0.unwrap_or_default();
+    let started = Instant::now();
     let found = jobs::wait(&app.yard, actor, job, timeout(limit, app.stop.cancelled()).map(drop)).await?;
     if found.state != State::Running || !app.stop.is_cancelled() {
         return Ok(found);

@@ -72,7 +72,10 @@ impl Members {
 }
 
 fn nesting(json: &str) -> usize {
-    let (mut depth, mut deepest, mut in_string, mut bytes) = (0usize, 0, false, json.bytes());
+    let mut depth = 0usize;
+    let mut deepest = 0;
+    let mut in_string = false;
+    let mut bytes = json.bytes();
     while let Some(byte) = bytes.next() {
         match (byte, in_string) {
             (b'\\', true) => drop(bytes.next()),
@@ -151,7 +154,8 @@ mod tests {
     fn any_body_gets_one_line_of_json() {
         let sound = "{\"id\": {\n\"n\": 1.50}, \"api_key\": \"k\", \"method\": \"m\", \"args\": {\"a\": [\"\\\"\"]}}"
             .as_bytes();
-        let (mut random, dialect) = (StdRng::seed_from_u64(2), Dialect::named("standard").unwrap());
+        let mut random = StdRng::seed_from_u64(2);
+        let dialect = Dialect::named("standard").unwrap();
         let answer = |body: &[u8]| {
             let (id, request) = parse(body);
             reply(id.as_deref(), request.and_then(|request| request.arguments).map(|_| Bytes::from("1")), dialect)

@@ -52,7 +52,8 @@ impl Results {
     /// `before` is a version from before the result was read.
     pub fn keep(&self, before: &Version, actor: &Actor, call: String, result: &Bytes, shows: Shows) {
         // A copy, since the original's buffer may be twice as large.
-        let (bytes, result) = (result.len() + call.len(), Bytes::copy_from_slice(result));
+        let bytes = result.len() + call.len();
+        let result = Bytes::copy_from_slice(result);
         self.0.insert((before.generation, caller(actor), call), Entry { result, shows, read_at: before.mark() }, bytes);
     }
 }

@@ -73,7 +73,8 @@ fn can_run(kind: &str) -> bool {
 /// Splits `REV/PATH`. A branch name may have slashes, and the revision may be left out.
 async fn locate(visit: &Visit, backend: &dyn Backend, parts: &[Vec<u8>]) -> Result<(ChangesetId, Vec<u8>)> {
     for split in (1..parts.len().min(names::MAX_DEPTH)).chain([0]) {
-        let (revision, path) = (decode_path(&parts[..split].join(&b'/')), parts[split..].join(&b'/'));
+        let revision = decode_path(&parts[..split].join(&b'/'));
+        let path = parts[split..].join(&b'/');
         if let Some(id) = Revision::parse(visit.repo.revision_or_landing(&revision)).find(backend).await?
             && let Some(node) = backend.tree(&id).await?.find(&path).filter(|node| !node.is_folder)
         {

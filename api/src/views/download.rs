@@ -24,7 +24,8 @@ impl Download<'_> {
         content: impl Future<Output = Result<ByteStream>>,
         present: impl FnOnce(&[u8]) -> (&'static str, bool),
     ) -> Result<Response, Problem> {
-        let (app, tag) = (&self.visit.app, format!("\"{}\"", self.id));
+        let app = &self.visit.app;
+        let tag = format!("\"{}\"", self.id);
         let mut headers = HeaderMap::new();
         headers.extend(HeaderValue::from_str(&tag).map(|tag| (header::ETAG, tag)));
         // Always asked about again, so that a revoked right holds.

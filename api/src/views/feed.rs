@@ -65,7 +65,8 @@ impl Feed {
 }
 
 pub async fn of_repository(visit: &Visit, format: &str) -> Result<Response, Problem> {
-    let (repo, base) = (&visit.repo, &visit.client.base_url);
+    let repo = &visit.repo;
+    let base = &visit.client.base_url;
     let link = format!("{base}/{}", encode_path(&repo.name));
     let changesets = repo.open(&visit.app.yard)?.log(LogQuery::latest(ENTRIES)).await?;
     let entries = changesets.into_iter().rev().map(|changeset| Entry {
@@ -110,12 +111,13 @@ pub async fn public_journal(
 }
 
 async fn activity(app: &App, client: &Client, actor: &Actor, journal: audit::Journal) -> Result<Feed, Problem> {
-    let (base, events) = (&client.base_url, audit::activity(&mut app.yard.session(), actor, journal, ENTRIES).await?);
+    let base = &client.base_url;
+    let events = audit::activity(&mut app.yard.session(), actor, journal, ENTRIES).await?;
     let entries = events.into_iter().map(|event| {
         let author = event.user.unwrap_or_else(|| "Repoyard".to_owned());
         let title = format!("{author}: {} in {}", event.action, event.repo);
-        let (id, link) =
-            (format!("{base}/_admin/journal/{}", event.id), format!("{base}/{}", encode_path(&event.repo)));
+        let id = format!("{base}/_admin/journal/{}", event.id);
+        let link = format!("{base}/{}", encode_path(&event.repo));
         Entry { id, link, author, date: event.created_at, text: title.clone(), title }
     });
     let entries: Vec<_> = entries.collect();

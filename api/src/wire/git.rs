@@ -38,7 +38,8 @@ pub async fn serve(visit: Visit, content: &mut Option<Body>) -> Result<Response,
     })?;
     authorize(&visit, service, service == Service::Fetch).await?;
 
-    let (app, content) = (&visit.app, content.take().unwrap_or_default());
+    let app = &visit.app;
+    let content = content.take().unwrap_or_default();
     let headers = headers_like(&visit, "git-protocol");
     let is_version_2 =
         service == Service::Fetch && headers.iter().any(|(_, value)| value.split(':').any(|part| part == "version=2"));

@@ -44,7 +44,8 @@ pub async fn serve(visit: Visit, content: &mut Option<Body>) -> Result<Response,
         }
         _ => return Err(Problem::new(StatusCode::BAD_REQUEST, "Give exactly one `cmd` of Mercurial's protocol")),
     };
-    let (headers, is_post) = (headers_like(&visit, "x-hg"), visit.request.method == Method::POST);
+    let headers = headers_like(&visit, "x-hg");
+    let is_post = visit.request.method == Method::POST;
     let arguments = arguments(&visit.query, &headers);
     let is_streamed = command == "stream_out" || arguments.get("stream").is_some();
     // A pull with nothing new still asks for a bundle, of bookmarks and phases only.
@@ -54,7 +55,8 @@ pub async fn serve(visit: Visit, content: &mut Option<Body>) -> Result<Response,
         return Err(Problem::new(StatusCode::METHOD_NOT_ALLOWED, "A push needs POST"));
     }
 
-    let (app, content) = (&visit.app, content.take().unwrap_or_default());
+    let app = &visit.app;
+    let content = content.take().unwrap_or_default();
     let mut request =
         WireRequest { service, is_post, query: visit.query.encoded(), headers, body: Input::Nothing, body_length: 0 };
     if service == Service::Push {
@@ -71,7 +73,8 @@ pub async fn serve(visit: Visit, content: &mut Option<Body>) -> Result<Response,
         _no_writer =
             Some(app.yard.storage.lock_repos(&[visit.repo.id], Sharing::Shared, app.yard.settings.stall_limit).await?);
     }
-    let (mut output, mut start) = (visit.repo.open(&app.yard)?.serve(request).await?, Vec::new());
+    let mut output = visit.repo.open(&app.yard)?.serve(request).await?;
+    let mut start = Vec::new();
     loop {
         start.extend_from_slice(&output.try_next().await?.ok_or_else(no_reply)?);
         if let Some((head, first)) = split_cgi(&start) {

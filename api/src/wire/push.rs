@@ -32,7 +32,9 @@ pub async fn run(visit: &Visit, request: WireRequest, content: Body) -> Result<P
     let slot = visit.app.transfer_slot().await?;
     let Spooled { file, length, staging } = body::spool(&visit.app, &visit.request.headers, content).await?;
     let request = WireRequest { body: Input::File(file), body_length: length, ..request };
-    let (yard, actor, repo) = (visit.app.yard.clone(), visit.actor.clone(), visit.repo.id);
+    let yard = visit.app.yard.clone();
+    let actor = visit.actor.clone();
+    let repo = visit.repo.id;
     let store = async move {
         let _held = (slot, staging);
         apply(&yard, &actor, repo, request).await
@@ -47,13 +49,17 @@ async fn apply(yard: &Yard, actor: &Actor, id: RepoId, request: WireRequest) -> 
     repo.require(Level::Write)?;
     repo.require_unlocked_for(actor.id)?;
 
-    let (before, stamp, started) = (backend.movable_refs().await?, backend.stamp().await?, Time::now());
+    let before = backend.movable_refs().await?;
+    let stamp = backend.stamp().await?;
+    let started = Time::now();
     writer.announce(yard).await?;
     let output = async { backend.serve(request).await?.map_ok(Vec::from).try_concat().await }.await;
     backend.after_push(&before, started).await?;
-    let (after, has_changed) = (backend.movable_refs().await?, backend.stamp().await? != stamp);
+    let after = backend.movable_refs().await?;
+    let has_changed = backend.stamp().await? != stamp;
 
-    let (mut session, mut released_lock) = (yard.session(), false);
+    let mut session = yard.session();
+    let mut released_lock = false;
     let tip = writer.conclude(&mut session).await?;
     if has_changed {
         released_lock = locks::release_after_push(&mut session, actor, repo).await?;

@@ -98,8 +98,8 @@ impl Target {
         stored.extend([("apikey".to_owned(), key.into()), ("apihost".to_owned(), host.into())]);
         let write = || {
             // A new file, so that the key is never in one that others can read.
-            let (real, draft_name) =
-                (file.canonicalize().unwrap_or_else(|_| file.clone()), format!("{}.new", std::process::id()));
+            let real = file.canonicalize().unwrap_or_else(|_| file.clone());
+            let draft_name = format!("{}.new", std::process::id());
             let draft = real.with_extension(draft_name);
             fs::create_dir_all(real.parent().unwrap_or(&real))?;
             writeln!(

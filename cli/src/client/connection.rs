@@ -49,10 +49,8 @@ impl Connection {
     }
 
     pub fn call(&self, method: &str, arguments: Value) -> Result<Reply> {
-        let (url, request) = (
-            format!("{}/_admin/api", self.host),
-            json!({"id": self.id, "api_key": self.key, "method": method, "args": arguments}),
-        );
+        let url = format!("{}/_admin/api", self.host);
+        let request = json!({"id": self.id, "api_key": self.key, "method": method, "args": arguments});
         let unreachable = |error: ureq::Error| anyhow!("cannot reach {}: {error}", self.hide_key(&url));
         let mut response =
             self.agent.post(&url).content_type("text/plain").send(request.to_string()).map_err(unreachable)?;

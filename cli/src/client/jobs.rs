@@ -53,7 +53,8 @@ struct Filter {
 }
 
 pub fn jobs(given: JobsArguments, config: Option<PathBuf>) -> Result<ExitCode> {
-    let (connection, format) = (given.target.connect(config.as_deref(), Flavour::Repoyard)?, given.target.format);
+    let connection = given.target.connect(config.as_deref(), Flavour::Repoyard)?;
+    let format = given.target.format;
     let (method, arguments) = match given.action.unwrap_or(Action::List(Filter::default())) {
         Action::Watch { job_id } => {
             return Output { flavour: Flavour::Repoyard, format, connection: &connection }

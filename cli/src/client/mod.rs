@@ -62,7 +62,8 @@ pub struct ApiArguments {
 }
 
 pub fn api(given: ApiArguments, config: Option<PathBuf>, flavour: Flavour) -> Result<ExitCode> {
-    let (methods, name) = (reference::methods(), given.method.as_deref().map(str::trim));
+    let methods = reference::methods();
+    let name = given.method.as_deref().map(str::trim);
     if given.help || name == Some("help") {
         return help::show(
             &methods,

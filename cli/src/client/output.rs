@@ -38,8 +38,8 @@ impl Output<'_> {
     }
 
     pub fn show(&self, reply: &Reply) -> Result<ExitCode> {
-        let (error, mut shown) =
-            (reply.error(), reply.0[if reply.error().is_some() { "error" } else { "result" }].clone());
+        let mut shown = reply.0[if reply.error().is_some() { "error" } else { "result" }].clone();
+        let error = reply.error();
         if self.flavour == Flavour::Kallithea {
             shown.sort_all_objects();
         }

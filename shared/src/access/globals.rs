@@ -87,7 +87,8 @@ fn winners(mut ranked: Vec<(String, i64)>, precedence: Precedence) -> Vec<String
 
 /// Gives or withholds a right. With `None`, the grantee inherits it again.
 pub async fn set(session: &mut Session, grantee: Grantee, right: Right, allowed: Option<bool>) -> Result<()> {
-    let ((column, id), (yes, no)) = (grantee.column_and_id(), right.flags());
+    let (column, id) = grantee.column_and_id();
+    let (yes, no) = right.flags();
     let clear = format!("DELETE FROM global_permissions WHERE {column} = $1 AND flag IN ($2, $3)");
     session.change(&clear, params![id, yes, no]).await?;
     let rows = allowed.map(|allowed| params![id, if allowed { yes } else { no }]);

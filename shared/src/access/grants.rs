@@ -44,7 +44,8 @@ pub async fn set(
     grantee: Grantee,
     level: Option<Level>,
 ) -> Result<()> {
-    let (table, (column, id)) = (scope.table(), grantee.column_and_id());
+    let table = scope.table();
+    let (column, id) = grantee.column_and_id();
     let ids = id_list(objects.iter().copied());
     session.change(&format!("DELETE FROM {table} WHERE {column} = $1 AND object_id IN ({ids})"), params![id]).await?;
     let rows = objects.iter().filter_map(|object| Some(params![object, id, level?])).collect();
@@ -72,7 +73,8 @@ pub(crate) async fn follow_ownership(session: &mut Session, scope: Scope, object
 
 /// Replaces the grants on `to` with those on `from`.
 pub(crate) async fn copy(session: &mut Session, from: (Scope, i64), to: (Scope, i64)) -> Result<()> {
-    let (source, target) = (from.0.table(), to.0.table());
+    let source = from.0.table();
+    let target = to.0.table();
     session.change(&format!("DELETE FROM {target} WHERE object_id = $1"), params![to.1]).await?;
     let copy = format!(
         "INSERT INTO {target} (object_id, user_id, user_group_id, level) \

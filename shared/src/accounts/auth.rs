@@ -225,7 +225,8 @@ async fn check(
     }
     failures.insert(attempt.clone(), (0, Instant::now()), 0);
     if let Some(outdated) = stored.filter(PasswordHash::is_outdated) {
-        let (mut session, fresh) = (yard.session(), PasswordHash::new("password", password).await?);
+        let mut session = yard.session();
+        let fresh = PasswordHash::new("password", password).await?;
         let rehash = "UPDATE users SET password_hash = $1 WHERE id = $2 AND password_hash = $3";
         session.record(rehash, params![fresh, user.map(|user| user.id), outdated]).await?;
     }

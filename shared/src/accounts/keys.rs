@@ -47,7 +47,8 @@ pub(crate) fn row(
     description: Option<&str>,
     expires_at: Option<Time>,
 ) -> Result<Vec<Param>> {
-    let (digest, sealed) = (digest(vault, key.expose()), vault.seal(key.expose())?);
+    let digest = digest(vault, key.expose());
+    let sealed = vault.seal(key.expose())?;
     Ok(params![user, digest, sealed, description.is_none(), description.unwrap_or_default(), expires_at, Time::now()])
 }
 

@@ -31,7 +31,8 @@ impl PasswordHash {
         if password.is_empty() || password.len() > MAX_PASSWORD_BYTES {
             return Err(Error::invalid(argument, format!("it must have 1 to {MAX_PASSWORD_BYTES} bytes")));
         }
-        let (turn, password) = (turn().await?, Secret::new(password));
+        let turn = turn().await?;
+        let password = Secret::new(password);
         blocking(move || {
             let _turn = turn;
             hash(&password)
@@ -54,7 +55,8 @@ fn hash(password: &Secret) -> Result<PasswordHash> {
 pub(super) async fn verify(turn: Turn, stored: Option<PasswordHash>, password: &str) -> Result<bool> {
     let password = Secret::new(password);
     blocking(move || {
-        let (_turn, bytes) = (turn, password.expose().as_bytes());
+        let _turn = turn;
+        let bytes = password.expose().as_bytes();
         Ok(match stored {
             None => hash(&password).map(|_| false)?,
             Some(stored) if stored.is_outdated() => bcrypt::verify(bytes, &stored.0).unwrap_or(false),

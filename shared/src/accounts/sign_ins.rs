@@ -16,7 +16,8 @@ pub(super) fn digest(vault: &Vault, token: &str) -> String {
 
 /// Starts a sign-in and returns its token. One made with an API key ends with that key.
 pub async fn start(session: &mut Session, identity: &Identity) -> Result<Secret> {
-    let (token, now) = (Secret::generate(), Time::now());
+    let token = Secret::generate();
+    let now = Time::now();
     let ends = identity.expires_at.map_or(now + LIFETIME, |end| end.min(now + LIFETIME));
     let key = identity.actor.key.map(|key| key.id);
     let values = params![digest(&session.yard.vault, token.expose()), identity.actor.id, key, ends];

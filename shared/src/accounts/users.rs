@@ -116,7 +116,8 @@ pub async fn by_ids(session: &mut Session, ids: Vec<UserId>) -> Result<Vec<User>
 }
 
 pub async fn list(session: &mut Session, listing: &Listing, with_default: bool) -> Result<Vec<User>> {
-    let (filter, page) = (listing.filter("u.name_key", 2), listing.page());
+    let filter = listing.filter("u.name_key", 2);
+    let page = listing.page();
     let sql = format!(
         "SELECT {} FROM users u WHERE (u.id <> 1 OR $1 = 1) AND {filter} ORDER BY u.name_key {page}",
         User::COLUMNS

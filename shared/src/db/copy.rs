@@ -76,7 +76,8 @@ async fn copy_table(from: &mut Session, to: &mut Session, table: &str) -> Result
     let is_text: Vec<bool> = std::iter::once(false).chain(types.iter().map(|kind| kind == "TEXT")).collect();
     let columns = names.join(", ");
     let page = format!("SELECT rowid, {columns} FROM {table} WHERE rowid > $1 ORDER BY rowid LIMIT {PAGE_ROWS}");
-    let (mut after, mut count) = (Param::Int(Some(i64::MIN)), 0);
+    let mut after = Param::Int(Some(i64::MIN));
+    let mut count = 0;
     loop {
         let mut rows = Vec::new();
         for row in from.rows(&page, vec![after.clone()]).await? {

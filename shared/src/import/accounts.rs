@@ -80,7 +80,9 @@ impl Import {
 
     /// Returns the e-mail addresses now in use.
     async fn bring_users(&mut self, users: &[OldUser]) -> Result<HashSet<String>> {
-        let (mut rows, mut addresses, mut external) = (Vec::new(), HashSet::new(), 0);
+        let mut rows = Vec::new();
+        let mut addresses = HashSet::new();
+        let mut external = 0;
         for user in users {
             let id = self.source.user(user.id);
             let is_default = id == Some(UserId::DEFAULT);
@@ -139,7 +141,8 @@ impl Import {
         let extra = extra.map(|(user, key, description, end)| {
             (user, Secret::new(key), Some(description), (end >= 0).then_some(Time(end)))
         });
-        let (mut rows, mut seen) = (Vec::new(), HashSet::new());
+        let mut rows = Vec::new();
+        let mut seen = HashSet::new();
         for (user, key, description, end) in main.chain(extra) {
             let Some(user) = self.source.user(user).filter(|user| *user != UserId::DEFAULT) else { continue };
             if !seen.insert(key.expose().to_owned()) {

@@ -45,7 +45,10 @@ impl Import {
     ) -> Result<Vec<(OldRepo, Option<Snapshot>)>> {
         let repos: Vec<OldRepo> =
             self.source.all(&format!("SELECT {} FROM repositories ORDER BY repo_id", OldRepo::COLUMNS)).await?;
-        let (yard, total, mut read, mut found) = (self.target.yard.clone(), repos.len(), Vec::new(), 0);
+        let yard = self.target.yard.clone();
+        let total = repos.len();
+        let mut read = Vec::new();
+        let mut found = 0;
         for repo in repos {
             self.check_name(&repo.name)?;
             let snapshot = match yard.storage.inspect(&repo.name).await {
@@ -68,7 +71,8 @@ impl Import {
         if total > 0 && found == 0 {
             let old_root: Vec<String> =
                 self.source.all("SELECT ui_value FROM ui WHERE ui_section = 'paths' AND ui_key = '/'").await?;
-            let (ours, theirs) = (yard.storage.root().display(), old_root.concat());
+            let ours = yard.storage.root().display();
+            let theirs = old_root.concat();
             return Err(Error::Setup(format!(
                 "none of the repositories is under `repo_root` ({ours}); Kallithea kept them in {theirs}"
             )));
@@ -108,7 +112,8 @@ impl Import {
             names::parent(name).map(|parent| group_ids.get(parent).copied().ok_or_else(|| missing(parent))).transpose()
         };
 
-        let (mut rows, mut parents) = (Vec::new(), Vec::new());
+        let mut rows = Vec::new();
+        let mut parents = Vec::new();
         for OldGroup { id, name, description, owner, created } in &groups {
             self.check_name(name)?;
             parents.extend(group_of(name)?.map(|parent| (*id, parent)));
@@ -136,7 +141,9 @@ impl Import {
             .iter()
             .filter_map(|(repo, _)| Some((repo.id, repo.parent.filter(|parent| ids.contains(parent))?)))
             .collect();
-        let (mut rows, mut mirrors, mut counted) = (Vec::new(), 0, Vec::new());
+        let mut rows = Vec::new();
+        let mut mirrors = 0;
+        let mut counted = Vec::new();
         for (repo, snapshot) in repos {
             let upstream = self.upstream_of(&repo).await;
             let sealed = upstream
@@ -147,10 +154,8 @@ impl Import {
             counted.extend((repo.statistics && snapshot.is_some()).then_some(crate::repos::RepoId(repo.id)));
             let (tip, stamp) = snapshot.map(Snapshot::into_columns).transpose()?.unzip();
             let OldRepo { id, name, vcs, description, private, downloads, statistics, .. } = &repo;
-            let (owner, landing) = (
-                self.source.owner(repo.owner, name)?,
-                Revision::normal_landing(&repo.landing_rev).or_else(|_| Revision::normal_landing("tip"))?,
-            );
+            let owner = self.source.owner(repo.owner, name)?;
+            let landing = Revision::normal_landing(&repo.landing_rev).or_else(|_| Revision::normal_landing("tip"))?;
             let masked = upstream.map(|upstream| upstream.to_string());
             rows.push(params![
                 id,

@@ -149,7 +149,8 @@ impl Lease {
 
     /// Records a failed attempt. After a passing error the job is queued again, up to `job_attempts`.
     pub async fn fail(&self, error: &Error) -> Result<()> {
-        let (mut session, settings) = (self.yard.session(), &self.yard.settings);
+        let mut session = self.yard.session();
+        let settings = &self.yard.settings;
         session.begin().await?;
         if matches!(error, Error::Busy(_)) {
             self.requeue(&mut session, BUSY_DELAY).await?;

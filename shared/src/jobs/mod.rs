@@ -145,7 +145,8 @@ pub async fn attempt_errors(session: &mut Session, jobs: &[Job]) -> Result<HashM
 
 /// Returns the job as soon as it has ended, or as it stands when `give_up` completes.
 pub async fn wait(yard: &Yard, actor: &Actor, id: JobId, give_up: impl Future<Output = ()>) -> Result<Job> {
-    let (mut ended, mut give_up) = (yard.queue.ended(), std::pin::pin!(give_up));
+    let mut ended = yard.queue.ended();
+    let mut give_up = std::pin::pin!(give_up);
     let mut job = get(&mut yard.session(), actor, id).await?;
     let mut is_last_look = false;
     while job.state.is_open() && !is_last_look {

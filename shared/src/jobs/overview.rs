@@ -67,7 +67,8 @@ pub async fn history(session: &mut Session, count: i64, minutes: i64) -> Result<
 
 /// Keeps each minute's greatest queue depth.
 pub(crate) async fn sample(session: &mut Session) -> Result<()> {
-    let (depth, now) = (Overview::take(session).await?.waiting, Time::now());
+    let depth = Overview::take(session).await?.waiting;
+    let now = Time::now();
     if depth > 0 {
         let upsert = "INSERT INTO queue_samples (minute, depth) VALUES ($1, $2) \
             ON CONFLICT (minute) DO UPDATE SET depth = $2 WHERE queue_samples.depth < $2";

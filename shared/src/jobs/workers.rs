@@ -27,8 +27,10 @@ record! {
 impl Worker {
     /// Describes this process, under a name that no earlier one had.
     pub fn this_process(yard: &Yard) -> Self {
-        let (host, pid) = (gethostname().unwrap_or_default().to_string_lossy().into_owned(), std::process::id().into());
-        let (name, now) = (format!("{host}-{pid}-{:04x}", rand::random::<u16>()), Time::now());
+        let host = gethostname().unwrap_or_default().to_string_lossy().into_owned();
+        let pid = std::process::id().into();
+        let name = format!("{host}-{pid}-{:04x}", rand::random::<u16>());
+        let now = Time::now();
         let concurrency = yard.settings.worker_concurrency.into();
         Self { name, host, pid, version: VERSION.to_owned(), concurrency, started_at: now, seen_at: now }
     }
@@ -37,7 +39,8 @@ impl Worker {
     pub async fn check_in(&self, yard: &Yard) -> Result<Duration> {
         let upsert = "INSERT INTO workers (name, host, pid, version, concurrency, started_at, seen_at, alive_until) \
             VALUES ($1, $2, $3, $4, $5, $6, $7, $8) ON CONFLICT (name) DO UPDATE SET seen_at = $7, alive_until = $8";
-        let (now, silence) = (Time::now(), yard.settings.lease.min(LONGEST_SILENCE));
+        let now = Time::now();
+        let silence = yard.settings.lease.min(LONGEST_SILENCE);
         let values = params![
             self.name,
             self.host,

@@ -42,7 +42,8 @@ pub async fn restore(yard: &Yard, writer: &Writer, id: &str, name: Option<&str>)
         return Err(Error::invalid("name", "it is not a valid name for a branch, tag or bookmark"));
     }
 
-    let (backend, name) = (&*writer.backend, format!("{prefix}{short_name}"));
+    let backend = &*writer.backend;
+    let name = format!("{prefix}{short_name}");
     let nested = |outer: &str, inner: &str| {
         backend.nests_refs() && inner.strip_prefix(outer).is_some_and(|rest| rest.starts_with('/'))
     };

@@ -56,7 +56,8 @@ pub async fn source(yard: &Yard, repo: &Repo, sealed_uri: Option<&str>) -> Resul
     if let Some(upstream) = upstream {
         return upstream.check(&yard.settings.upstream_allow).await.map(Source::Remote);
     }
-    let (mut session, parent) = (yard.session(), repo.parent_id.ok_or_else(no_source)?);
+    let mut session = yard.session();
+    let parent = repo.parent_id.ok_or_else(no_source)?;
     let owner = users::by_id(&mut session, repo.owner_id).await?;
     let parent = repos::by_id(&mut session, &owner.actor(yard.precedence), parent)
         .await
@@ -81,7 +82,8 @@ pub async fn apply(yard: &Yard, backend: &dyn Backend, incoming: &Incoming, is_o
         });
     }
     backend.absorb(incoming).await?;
-    let (local, mut record) = (backend.movable_refs().await?, Record::load(backend).await?);
+    let local = backend.movable_refs().await?;
+    let mut record = Record::load(backend).await?;
     let moved = local
         .iter()
         .filter_map(|(name, old)| Some((old.clone(), incoming.refs.get(name).filter(|new| *new != old)?.clone())));

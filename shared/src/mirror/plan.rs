@@ -106,7 +106,8 @@ mod tests {
             (1..5).flat_map(|old| (old + 1..5).map(move |new: i32| (old.to_string(), new.to_string()))).collect();
         for _ in 0..500 {
             let pushed = random_refs(&mut random).into_keys().take(1).map(|name| (name, "pushed".to_owned()));
-            let (mut local, mut tracked) = (RefMap::from_iter(pushed), Tracked::new());
+            let mut local = RefMap::from_iter(pushed);
+            let mut tracked = Tracked::new();
             let pushed = local.clone();
             for _ in 0..5 {
                 let upstream = random_refs(&mut random);
@@ -133,8 +134,8 @@ mod tests {
         let refs = |pairs: &[(&str, &str)]| {
             pairs.iter().map(|(name, id)| (name.to_string(), id.to_string())).collect::<RefMap>()
         };
-        let (local, upstream) =
-            (refs(&[("ahead", "1"), ("forced", "2"), ("gone", "1")]), refs(&[("ahead", "2"), ("forced", "1")]));
+        let local = refs(&[("ahead", "1"), ("forced", "2"), ("gone", "1")]);
+        let upstream = refs(&[("ahead", "2"), ("forced", "1")]);
         let plan =
             Plan::make(&local, &upstream, Authority::AdvanceOnly, &[("1".to_owned(), "2".to_owned())].into(), true);
         assert_eq!(plan.updates.iter().map(|update| update.name.as_str()).collect::<Vec<_>>(), ["ahead"]);

@@ -30,7 +30,8 @@ impl Record {
     }
 
     pub async fn save(&self, backend: &dyn Backend) -> Result<()> {
-        let (path, text) = (backend.control_folder().join(FILE), serde_json::to_vec(self)?);
+        let path = backend.control_folder().join(FILE);
+        let text = serde_json::to_vec(self)?;
         blocking(move || files::replace(&path, &text).doing("write the mirror's record")).await
     }
 

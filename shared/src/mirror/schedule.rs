@@ -29,7 +29,8 @@ pub fn parse_interval(text: &str) -> Result<Option<Duration>> {
 /// Each repository has its own offset within the interval, so that mirrors made together do not pull together.
 pub(crate) fn next_run(repo: RepoId, interval: Duration, failures: i64, now: Time) -> Time {
     let back_off = interval.saturating_mul(1 << failures.clamp(0, 20)).min(LONGEST_BACK_OFF.max(interval));
-    let (period, earliest) = ((Time(0) + interval).0.max(1), now + (back_off - interval));
+    let period = (Time(0) + interval).0.max(1);
+    let earliest = now + (back_off - interval);
     // Multiples of the golden ratio spread evenly, however many there are.
     let offset = ((repo.0 as f64 * 0.618_033_988_749_895).fract() * period as f64) as i64;
     Time(earliest.0 + period - (earliest.0 - offset).rem_euclid(period))

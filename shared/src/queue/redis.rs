@@ -144,7 +144,8 @@ impl RedisQueue {
     }
 
     async fn send(&self, notices: Vec<Notice>) -> Result<()> {
-        let (mut queued, mut publish) = (Vec::new(), redis::pipe());
+        let mut queued = Vec::new();
+        let mut publish = redis::pipe();
         for notice in notices {
             match notice {
                 Notice::Queued(job) => queued.push(job),

@@ -62,8 +62,8 @@ pub struct Survey {
 impl Survey {
     pub async fn take(yard: &Yard, progress: &Progress) -> Result<Self> {
         progress.set("scanning", None);
-        let (mut session, known) =
-            (yard.session(), format!("SELECT {} FROM repos WHERE state = 'ready'", Known::COLUMNS));
+        let mut session = yard.session();
+        let known = format!("SELECT {} FROM repos WHERE state = 'ready'", Known::COLUMNS);
         let (known, scan) = tokio::try_join!(session.all::<Known>(&known, vec![]), yard.storage.scan())?;
         let mut known: HashMap<_, _> = known.into_iter().map(|repo| (repo.name.clone(), repo)).collect();
         let report = Report { skipped: scan.skipped, ..Report::default() };
@@ -165,13 +165,15 @@ impl Survey {
 
     /// The newcomers that can be registered once `gone` are removed, and the groups that they need.
     async fn admit(&mut self, session: &mut Session, gone: &[&Known]) -> Result<(Vec<Newcomer>, Vec<String>)> {
-        let (mut admitted, mut new_groups) = (Vec::new(), Vec::new());
+        let mut admitted = Vec::new();
+        let mut new_groups = Vec::new();
         if self.new.is_empty() {
             return Ok((admitted, new_groups));
         }
         let mut known = Names::all(session).await?;
         gone.iter().for_each(|repo| known.release(&repo.name));
-        let (storage, mut new) = (session.yard.storage.clone(), std::mem::take(&mut self.new));
+        let storage = session.yard.storage.clone();
+        let mut new = std::mem::take(&mut self.new);
         let still_there = blocking(move || {
             new.retain(|repo| storage.path(&repo.name).exists());
             Ok(new)
@@ -213,8 +215,8 @@ async fn insert(session: &mut Session, owner: UserId, repos: Vec<Newcomer>, new_
     let last: i64 = session.one("SELECT COALESCE(MAX(id), 0) FROM repos", vec![]).await?;
     let private = defaults::is_private(session).await?;
     let row = |Newcomer { name, vcs, description, snapshot }| {
-        let (group, (tip, stamp)) =
-            (names::parent(&name).and_then(|parent| group_ids.get(parent)), snapshot.into_columns()?);
+        let group = names::parent(&name).and_then(|parent| group_ids.get(parent));
+        let (tip, stamp) = snapshot.into_columns()?;
         Ok(params![name, fold(&name), "ready", vcs, group, owner, description, private, tip, stamp, Time::now()])
     };
     let rows = repos.into_iter().map(row).collect::<Result<_>>()?;

@@ -83,7 +83,8 @@ pub(super) async fn lock_and_load(
     sharing: Sharing,
     patience: Duration,
 ) -> Result<(Lock, Repo)> {
-    let (lock, mut session) = (yard.storage.lock_repos(&[id], sharing, patience).await?, yard.session());
+    let lock = yard.storage.lock_repos(&[id], sharing, patience).await?;
+    let mut session = yard.session();
     session.repair_moves().await?;
     session.commit().await?;
     actor.confirm(&mut session).await?;

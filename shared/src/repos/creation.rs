@@ -139,7 +139,8 @@ async fn insert(
 
     let insert = "INSERT INTO repos (name, name_key, state, vcs, group_id, owner_id, parent_id, description, created_at) \
         VALUES ($1, $2, 'pending', $3, $4, $5, $6, $7, $8) RETURNING id";
-    let (name, parent_id) = (&place.name, parent.map(|parent| parent.id));
+    let name = &place.name;
+    let parent_id = parent.map(|parent| parent.id);
     let values = params![name, fold(name), vcs, place.group, owner, parent_id, names::leaf(name), Time::now()];
     let id: RepoId = session.change_returning(insert, values).await?;
     grants::set_default(session, Scope::Repo, &[id.0]).await?;

@@ -184,7 +184,8 @@ pub async fn relocate(
         return Err(Error::invalid("parent", "a group cannot be moved into itself or a group below it"));
     }
 
-    let (subject, current) = (Subject::Group(Some(group.id)), Some(group.name.as_str()));
+    let subject = Subject::Group(Some(group.id));
+    let current = Some(group.name.as_str());
     let request = Request { argument: "group_name", name, subject, current, conventions };
     let place = placement::claim(session, actor, request).await?;
     for (_, old) in repos.into_iter().chain(rows_below(session, "repo_groups", group).await?) {
@@ -194,7 +195,8 @@ pub async fn relocate(
         }
     }
     let (condition, prefix) = below(group);
-    let (name_rest, key_rest) = (group.name.chars().count() + 1, fold(&group.name).chars().count() + 1);
+    let name_rest = group.name.chars().count() + 1;
+    let key_rest = fold(&group.name).chars().count() + 1;
     for table in ["repos", "repo_groups"] {
         let rename = format!(
             "UPDATE {table} SET name = $2 || substr(name, {name_rest}), name_key = $3 || substr(name_key, {key_rest}) WHERE {condition}"

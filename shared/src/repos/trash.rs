@@ -38,7 +38,8 @@ pub async fn victims(session: &mut Session, actor: &Actor, id: RepoId, forks: Fo
     let family = "WITH RECURSIVE family (id) AS (SELECT CAST($1 AS BIGINT) UNION SELECT r.id FROM repos r \
         JOIN family f ON r.parent_id = f.id WHERE r.name_key IS NOT NULL) SELECT id FROM family";
     let ids: Vec<RepoId> = session.all(family, params![id]).await?;
-    let (count, found) = (ids.len(), super::by_ids(session, actor, ids).await?);
+    let count = ids.len();
+    let found = super::by_ids(session, actor, ids).await?;
     if found.len() < count || found.iter().any(|fork| fork.level < Level::Admin) {
         return Err(Error::Forbidden("deleting forks needs admin permission on every one of them".to_owned()));
     }
@@ -54,7 +55,8 @@ pub async fn delete(session: &mut Session, actor: &Actor, id: RepoId, forks: For
     session.hold(lock);
     session.begin().await?;
     session.repair_moves().await?;
-    let (victims, locked) = (victims(session, actor, id, forks).await?, HashSet::<_>::from_iter(locked));
+    let victims = victims(session, actor, id, forks).await?;
+    let locked = HashSet::<_>::from_iter(locked);
     if victims.iter().any(|repo| !locked.contains(&repo.id)) {
         return Err(Error::Busy("the repository was forked just now".to_owned()));
     }
@@ -113,7 +115,8 @@ pub async fn restore(
     let repo =
         wanted.choose(matches, |repo| repo.id.0).ok_or_else(|| Error::not_found("deleted repository", wanted))?;
 
-    let (storage, in_trash) = (session.yard.storage.clone(), Storage::trash_name(repo.id));
+    let storage = session.yard.storage.clone();
+    let in_trash = Storage::trash_name(repo.id);
     let is_in_trash = storage.inspect(&in_trash).await? != Found::Nothing;
     // One that a rescan forgot has nothing in the trash, but its folder may have come back.
     if !is_in_trash && (new_name.is_some() || storage.inspect(&repo.name).await? != Found::Repository(repo.vcs)) {

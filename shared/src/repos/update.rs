@@ -82,7 +82,8 @@ pub async fn hold_still(session: &mut Session, id: RepoId) -> Result<()> {
 pub async fn update(session: &mut Session, actor: &Actor, repo: &Repo, changes: Changes) -> Result<Repo> {
     let owner = changes.owner.unwrap_or(repo.owner_id);
     if let Some(name) = &changes.name {
-        let (subject, current) = (Subject::Repo(Some(repo.id)), Some(repo.name.as_str()));
+        let subject = Subject::Repo(Some(repo.id));
+        let current = Some(repo.name.as_str());
         let request = Request { argument: "name", name, subject, current, conventions: changes.conventions };
         let place = placement::claim(session, actor, request).await?;
         let rename = "UPDATE repos SET name = $2, name_key = $3, group_id = $4 WHERE id = $1";

@@ -27,7 +27,8 @@ pub fn sync_tree(folder: &Path) -> io::Result<()> {
 
 /// Flushes those files and folders of a tree that `is_dirty` picks.
 pub fn sync_where(top: &Path, is_dirty: impl Fn(&fs::Metadata) -> bool) -> io::Result<()> {
-    let (mut folders, mut dirty) = (vec![top.to_owned()], vec![top.to_owned()]);
+    let mut folders = vec![top.to_owned()];
+    let mut dirty = vec![top.to_owned()];
     while let Some(folder) = folders.pop() {
         for entry in entries(&folder)? {
             // Readers of a Mercurial repository replace its cache files at any time.
@@ -64,7 +65,8 @@ pub fn in_parallel<T: Sync>(items: &[T], work: impl Fn(&T) -> io::Result<()> + S
 /// Hard-links the files of `from` that `is_wanted` picks into `to`, or copies them where that is not possible.
 pub fn link_files(from: &Path, to: &Path, is_wanted: impl Fn(&OsStr) -> bool) -> io::Result<()> {
     // Relative to open folders, so that the kernel does not walk both paths for every file.
-    let (source, target) = (File::open(from)?, File::open(to)?);
+    let source = File::open(from)?;
+    let target = File::open(to)?;
     for entry in fs::read_dir(from)? {
         let entry = entry?;
         let name = entry.file_name();

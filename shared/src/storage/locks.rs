@@ -61,10 +61,12 @@ impl Storage {
         sharing: Sharing,
         patience: Duration,
     ) -> Result<Option<Lock>> {
-        let (deadline, bytes) = (Instant::now() + patience, Arc::new(bytes));
+        let deadline = Instant::now() + patience;
+        let bytes = Arc::new(bytes);
         let mut pause = POLL;
         loop {
-            let (this, bytes) = (self.clone(), bytes.clone());
+            let this = self.clone();
+            let bytes = bytes.clone();
             let lock = blocking(move || this.try_lock(&bytes, sharing)).await?;
             if lock.is_some() || Instant::now() >= deadline {
                 return Ok(lock);

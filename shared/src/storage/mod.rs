@@ -97,13 +97,15 @@ impl Storage {
 
     /// What lies at `name`. An error, never [`scan::Found::Nothing`], if that cannot be told.
     pub async fn inspect(&self, name: &str) -> Result<scan::Found> {
-        let (path, doing) = (self.path(name), format!("look at `{name}` in the repository root"));
+        let path = self.path(name);
+        let doing = format!("look at `{name}` in the repository root");
         blocking(move || scan::inspect(&path).doing(&doing)).await
     }
 
     /// Whether nothing but an empty folder, at most, lies at `name`.
     pub(crate) async fn is_vacant(&self, name: &str) -> Result<bool> {
-        let (path, doing) = (self.path(name), format!("look at `{name}` in the repository root"));
+        let path = self.path(name);
+        let doing = format!("look at `{name}` in the repository root");
         let look = move || match files::absent_as_none(path.symlink_metadata())? {
             Some(found) => Ok::<_, std::io::Error>(found.is_dir() && fs::read_dir(path)?.next().is_none()),
             None => Ok(true),

@@ -74,7 +74,8 @@ impl Storage {
 
     /// The caller holds the database's write lock, and `committed` is the id stored there.
     pub(crate) async fn settle_moves(&self, committed: i64) -> Result<()> {
-        let (this, lock) = (self.clone(), self.lock_journal().await?);
+        let this = self.clone();
+        let lock = self.lock_journal().await?;
         blocking(move || {
             let _held = lock;
             this.settle(committed)
@@ -121,7 +122,8 @@ impl Storage {
     }
 
     fn rename(&self, from: &str, to: &str) -> io::Result<()> {
-        let (from, to) = (self.path(from), self.path(to));
+        let from = self.path(from);
+        let to = self.path(to);
         to.parent().map_or(Ok(()), files::create_dirs)?;
         // An empty folder is no data, and may be what a deleted group or an undone move left.
         fs::remove_dir(&to).ok();

@@ -86,7 +86,8 @@ impl Scan {
     fn list(&mut self, storage: &Storage, folder: Option<&str>) -> io::Result<()> {
         for entry in fs::read_dir(storage.path(folder.unwrap_or_default()))? {
             let entry = entry?;
-            let (kind, leaf) = (entry.file_type()?, entry.file_name());
+            let kind = entry.file_type()?;
+            let leaf = entry.file_name();
             let name = names::join(folder, &leaf.to_string_lossy());
             match leaf.to_str() {
                 _ if !kind.is_dir() && !kind.is_symlink() => {}

@@ -38,7 +38,8 @@ impl Staging {
 
 impl Drop for Staging {
     fn drop(&mut self) {
-        let (path, lock) = (self.path(""), self.lock.clone());
+        let path = self.path("");
+        let lock = self.lock.clone();
         tokio::task::spawn_blocking(move || {
             // A killed child may still be writing here. The sweeper removes what remains.
             files::remove(&path).ok();

@@ -118,7 +118,8 @@ impl Upstream {
         if !url.scheme().starts_with("http") && (password.is_some() || !user.is_none_or(is_login)) {
             return Err(invalid("only http and https take a password or an unusual user name"));
         }
-        let (scheme, location) = (Some(scheme.to_owned()), location.to_owned());
+        let scheme = Some(scheme.to_owned());
+        let location = location.to_owned();
         Ok(Self { url, scheme, location, user: user.map(str::to_owned), password: password.map(Secret::new) })
     }
 
@@ -258,7 +259,8 @@ impl Upstream {
 fn split_scp_style(typed: &str) -> Option<(&str, &str, &str)> {
     let (user, rest) = typed.split_once('@').filter(|(user, _)| !user.is_empty() && !user.contains([':', '/']))?;
     let host_end = if rest.starts_with('[') { rest.find("]:")? + 1 } else { rest.find(':')? };
-    let (host, path) = (&rest[..host_end], &rest[host_end + 1..]);
+    let host = &rest[..host_end];
+    let path = &rest[host_end + 1..];
     (!host.contains(['/', '@']) && !path.is_empty() && !path.starts_with('-')).then_some((user, host, path))
 }
 

@@ -93,7 +93,8 @@ mod tests {
 
     #[test]
     fn a_mixed_answer_loses_its_inner_addresses() {
-        let (public, inner) = ("203.0.113.5".parse().unwrap(), "10.0.0.1".parse().unwrap());
+        let public = "203.0.113.5".parse().unwrap();
+        let inner = "10.0.0.1".parse().unwrap();
         assert_eq!(Policy::default().admit("host", vec![inner, public]), Ok(vec![public]));
     }
 }

@@ -95,7 +95,8 @@ impl Command {
             config: vec![],
             directory: "/".into(),
         };
-        let (operands, input) = (Vec::new(), Input::Nothing);
+        let operands = Vec::new();
+        let input = Input::Nothing;
         Self {
             tools: tools.clone(),
             vcs,
@@ -179,7 +180,8 @@ impl Command {
             invocation.arguments.push("--".into());
             invocation.arguments.extend(operands);
         }
-        let (program, (ours, theirs)) = (tools.require(vcs).await?, Pipes::open(input)?);
+        let program = tools.require(vcs).await?;
+        let (ours, theirs) = Pipes::open(input)?;
         let child = match vcs {
             Vcs::Git => theirs.spawn(git_command(program, invocation)).await?,
             Vcs::Hg => tools.0.helper.spawn(program, invocation, theirs).await?,

@@ -63,8 +63,8 @@ pub(super) async fn ask(transfer: Transfer<'_>, question: &Question) -> Result<O
 type Exchange = (Response<Incoming>, AbortOnDropHandle<hyper::Result<()>>);
 
 async fn send(checked: &Checked, question: &Question) -> Option<Exchange> {
-    let (upstream, url) =
-        (&checked.upstream, Some(checked.upstream.plain_url()).filter(|url| url.scheme().starts_with("http"))?);
+    let upstream = &checked.upstream;
+    let url = Some(checked.upstream.plain_url()).filter(|url| url.scheme().starts_with("http"))?;
     let path = format!("{}{}", url.path(), question.suffix).replace("//info/", "/info/");
     let mut request = Request::get(path)
         .header(header::HOST, &url[Position::BeforeHost..Position::AfterPort])

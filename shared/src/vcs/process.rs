@@ -68,7 +68,9 @@ impl Pipes {
                     (read.into(), Some(AbortOnDropHandle::new(tokio::spawn(feed))))
                 }
             };
-            let (stdout, stderr, lifeline) = (io::pipe()?, io::pipe()?, io::pipe()?);
+            let stdout = io::pipe()?;
+            let stderr = io::pipe()?;
+            let lifeline = io::pipe()?;
             let receiver = |end: io::PipeReader| pipe::Receiver::from_owned_fd(end.into());
             let ours =
                 Self { feeder, stdout: receiver(stdout.0)?, stderr: receiver(stderr.0)?, lifeline: lifeline.1.into() };
@@ -140,7 +142,8 @@ impl Process {
         deadline: Duration,
         watch: Option<(Progress, Duration)>,
     ) -> Self {
-        let (Pipes { feeder, stdout, stderr, lifeline }, (progress, stall_limit)) = (pipes, watch.unzip());
+        let Pipes { feeder, stdout, stderr, lifeline } = pipes;
+        let (progress, stall_limit) = watch.unzip();
         let errors = AbortOnDropHandle::new(tokio::spawn(read_errors(stderr, progress)));
         Self {
             name,
@@ -170,7 +173,8 @@ impl Process {
     }
 
     pub async fn collect(mut self) -> Result<(Vec<u8>, Exit)> {
-        let (group, stall_limit) = (self.child.pid, self.stall_limit);
+        let group = self.child.pid;
+        let stall_limit = self.stall_limit;
         let collect = async {
             let mut output = Vec::new();
             while let Some(chunk) = self.read().await? {
@@ -209,7 +213,9 @@ fn overdue(name: &str) -> Error {
 }
 
 async fn read_errors(mut stderr: pipe::Receiver, progress: Option<Progress>) -> String {
-    let (mut kept, mut line, mut chunk) = (Vec::new(), Vec::new(), [0; 1024]);
+    let mut kept = Vec::new();
+    let mut line = Vec::new();
+    let mut chunk = [0; 1024];
     while let Ok(count @ 1..) = stderr.read(&mut chunk).await {
         for &byte in &chunk[..count] {
             line.push(byte);
@@ -232,7 +238,8 @@ async fn read_errors(mut stderr: pipe::Receiver, progress: Option<Progress>) -> 
 
 /// Completes once no process of the group has read or written a byte for `limit`.
 async fn stalled(group: u32, limit: Duration) {
-    let (mut last, mut since) = (None, Instant::now());
+    let mut last = None;
+    let mut since = Instant::now();
     while since.elapsed() < limit {
         tokio::time::sleep(limit / 4).await;
         // Where the counters cannot be read, only the program's own timeouts apply.

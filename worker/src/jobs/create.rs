@@ -11,14 +11,16 @@ use repoyard_shared::vcs::{Source, Vcs};
 use repoyard_shared::{Error, Result};
 
 pub async fn run(lease: &Lease) -> Result<()> {
-    let (yard, mut session) = (&lease.yard, lease.yard.session());
+    let yard = &lease.yard;
+    let mut session = lease.yard.session();
     let repo = repos::by_id(&mut session, &Actor::system(), lease.job.repo_id).await?;
     let actor = lease.actor(&mut session).await?;
     if let Some(upstream) = repo.upstream(yard)? {
         update::require_right_to_use(&actor, &upstream)?;
     }
     session.on_behalf_of(&actor);
-    let (source, draft) = (mirror::source(yard, &repo, None).await?, Draft::empty(yard, repo.vcs).await?);
+    let source = mirror::source(yard, &repo, None).await?;
+    let draft = Draft::empty(yard, repo.vcs).await?;
     let incoming =
         draft.backend.fetch(lease.transfer(&source)).await.map_err(|error| with_remedy(error, repo.vcs, &source))?;
     lease.progress.set("storing", None);

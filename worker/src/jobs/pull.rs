@@ -14,7 +14,8 @@ use repoyard_shared::{Error, Result};
 use super::PATIENCE;
 
 pub async fn run(lease: &Lease, sealed_uri: Option<&str>) -> Result<()> {
-    let (yard, system) = (&lease.yard, Actor::system());
+    let yard = &lease.yard;
+    let system = Actor::system();
     authorize(lease, sealed_uri).await?;
     // Opening clears a crashed write, which must not count as history that we have.
     let (repo, backend) = Writer::open(yard, &system, lease.job.repo_id, PATIENCE).await?.unlock();

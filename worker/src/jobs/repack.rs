@@ -13,7 +13,8 @@ use repoyard_shared::repos::creation::Draft;
 use super::PATIENCE;
 
 pub async fn run(lease: &Lease) -> Result<()> {
-    let (yard, id) = (&lease.yard, lease.job.repo_id);
+    let yard = &lease.yard;
+    let id = lease.job.repo_id;
     lease.progress.set("repacking", None);
     let (copy, _) = Draft::copy_of(yard, id, PATIENCE).await?;
     let superseded = copy.backend.repack_copy().await?;

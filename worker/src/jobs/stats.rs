@@ -10,7 +10,8 @@ use repoyard_shared::repos::{self, stats, stats::Stats};
 use repoyard_shared::vcs::Revision;
 
 pub async fn run(lease: &Lease) -> Result<()> {
-    let (system, mut session) = (Actor::system(), lease.yard.session());
+    let system = Actor::system();
+    let mut session = lease.yard.session();
     let repo = repos::by_id(&mut session, &system, lease.job.repo_id).await?;
     let backend = repo.open(&lease.yard)?;
     lease.progress.set("counting", None);

@@ -46,8 +46,10 @@ struct ApiKey {
 
 impl ApiKey {
     fn new(call: &Call, key: keys::ApiKey) -> Outcome<Self> {
-        let (api_key, expired) = (key.secret(&call.app.yard.vault)?.expose().to_owned(), key.is_expired());
-        let (created_on, expires_on) = (Date(key.created_at), key.expires_at.map(Date));
+        let api_key = key.secret(&call.app.yard.vault)?.expose().to_owned();
+        let expired = key.is_expired();
+        let created_on = Date(key.created_at);
+        let expires_on = key.expires_at.map(Date);
         Ok(Self {
             key_id: key.id.0,
             api_key,
@@ -137,7 +139,8 @@ struct ChangePassword {
 async fn change_password(call: &mut Call, args: ChangePassword) -> Outcome<Done> {
     let user = call.own_user(&None).await?;
     if user.has_password() {
-        let (current, ip) = (args.current_password.unwrap_or_default(), call.actor.ip.unwrap_or(IpAddr::from([0; 4])));
+        let current = args.current_password.unwrap_or_default();
+        let ip = call.actor.ip.unwrap_or(IpAddr::from([0; 4]));
         auth::check_password(&call.app.yard, &user, &current, ip).await?.map_err(|refusal| match refusal {
             auth::Refusal::Invalid => Error::invalid("current_password", "it is wrong"),
             refusal => Error::Limit(Problem::from(refusal).message),

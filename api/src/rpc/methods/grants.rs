@@ -8,7 +8,8 @@ use repoyard_shared::text::shorten;
 use super::prelude::*;
 
 pub fn methods() -> Vec<Method> {
-    let (repo_admin, group_admin) = (Rule::Repo(Level::Admin, Kallithea), Rule::RepoGroup(Level::Admin, Manual));
+    let repo_admin = Rule::Repo(Level::Admin, Kallithea);
+    let group_admin = Rule::RepoGroup(Level::Admin, Manual);
     vec![
         Method::new("grant_user_permission", Change, Rule::Admin, grant_user),
         Method::new("revoke_user_permission", Change, Rule::Admin, revoke_user),
@@ -76,7 +77,8 @@ async fn revoke_group(call: &mut Call, args: RevokeGroup) -> Outcome<Done> {
 type Who<'a> = (Option<&'a Id>, Option<&'a Id>);
 
 async fn on_repo(call: &mut Call, repo: &Id, who: Who<'_>, perm: Option<&str>) -> Outcome<Done> {
-    let (repo, (grantee, name)) = (call.repo(repo).await?, call.grantee(who.0, who.1).await?);
+    let repo = call.repo(repo).await?;
+    let (grantee, name) = call.grantee(who.0, who.1).await?;
     let level = perm.map(|perm| level_named(Scope::Repo, perm)).transpose()?;
     grants::set(&mut call.session, Scope::Repo, &[repo.id.0], grantee, level).await?;
     let kind = match grantee {
@@ -163,13 +165,15 @@ async fn revoke_group_in_group(call: &mut Call, args: RevokeGroupInGroup) -> Out
 }
 
 async fn on_group(call: &mut Call, place: InGroup, who: Who<'_>, perm: Option<&str>) -> Outcome<Done> {
-    let (group, (grantee, name)) = (call.repo_group(&place.repogroupid).await?, call.grantee(who.0, who.1).await?);
+    let group = call.repo_group(&place.repogroupid).await?;
+    let (grantee, name) = call.grantee(who.0, who.1).await?;
     let level = perm.map(|perm| level_named(Scope::RepoGroup, perm)).transpose()?;
     let children =
         place.apply_to_children.map_or(Ok(Children::None), |word| Children::parse("apply_to_children", &word))?;
     groups::grant(&mut call.session, &call.actor, &group, children, grantee, level).await?;
     let kind = if matches!(grantee, Grantee::User(_)) { "user" } else { "user group" };
-    let (verb, leaf) = (verb(Scope::RepoGroup, level), names::leaf(&group.name));
+    let verb = verb(Scope::RepoGroup, level);
+    let leaf = names::leaf(&group.name);
     Ok(Done::new(format!("{verb} (recursive:{}) for {kind}: `{name}` in repo group: `{leaf}`", children.as_str())))
 }
 

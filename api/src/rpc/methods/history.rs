@@ -52,7 +52,8 @@ async fn get_repo_nodes(call: &mut Call, args: GetRepoNodes) -> Outcome<Vec<Node
         }
     };
     let list = async {
-        let (backend, revision) = (repo.open(&call.app.yard)?, args.revision.unwrap_or_default());
+        let backend = repo.open(&call.app.yard)?;
+        let revision = args.revision.unwrap_or_default();
         let id = match Revision::parse(repo.revision_or_landing(&revision)).get(&*backend).await {
             Err(Error::NotFound { .. }) if backend.tip().await?.is_none() => None,
             id => Some(id?),

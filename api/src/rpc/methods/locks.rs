@@ -34,7 +34,8 @@ struct LockState {
 }
 
 async fn lock(call: &mut Call, args: Lock) -> Outcome<Either<String, LockState>> {
-    let (repo, user) = (call.repo(&args.repoid).await?, call.own_user(&args.userid).await?);
+    let repo = call.repo(&args.repoid).await?;
+    let user = call.own_user(&args.userid).await?;
     call.changed_nothing = args.locked.is_none();
     let state = match args.locked {
         None => current(repo, call.dialect),

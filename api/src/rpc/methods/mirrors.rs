@@ -80,7 +80,8 @@ struct KeptTip {
 }
 
 async fn get_kept_tips(call: &mut Call, args: GetKeptTips) -> Outcome<Vec<KeptTip>> {
-    let (repo, retention) = (call.repo(&args.repoid).await?, call.app.yard.settings.kept_tip_retention);
+    let repo = call.repo(&args.repoid).await?;
+    let retention = call.app.yard.settings.kept_tip_retention;
     let show = |tip: kept::KeptTip| KeptTip {
         r#ref: tip.name,
         raw_id: tip.id,
@@ -111,7 +112,8 @@ struct RestoredTip {
 }
 
 async fn restore_kept_tip(call: &mut Call, args: RestoreKeptTip) -> Outcome<RestoredTip> {
-    let (repo, yard) = (call.repo(&args.repoid).await?, call.app.yard.clone());
+    let repo = call.repo(&args.repoid).await?;
+    let yard = call.app.yard.clone();
     let writer = Writer::open(&yard, &call.actor, repo.id, PATIENCE).await?;
     writer.repo.require(Level::Admin)?;
     writer.repo.require_unlocked_for(call.actor.id)?;

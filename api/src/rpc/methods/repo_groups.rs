@@ -109,7 +109,8 @@ struct CreateRepoGroup {
 }
 
 async fn create_repo_group(call: &mut Call, args: CreateRepoGroup) -> Outcome<Changed> {
-    let (owner, given) = (call.owner(&args.owner).await?.unwrap_or(call.actor.id), args.group_name.trim());
+    let owner = call.owner(&args.owner).await?.unwrap_or(call.actor.id);
+    let given = args.group_name.trim();
     let parent = match args.parent.filter(|parent| !parent.key().is_empty()) {
         Some(parent) => Some(call.repo_group(&parent).await?.name),
         None => None,
@@ -147,7 +148,8 @@ struct UpdateRepoGroup {
 }
 
 async fn update_repo_group(call: &mut Call, args: UpdateRepoGroup) -> Outcome<Changed> {
-    let (group, owner) = (call.repo_group(&args.repogroupid).await?, call.owner(&args.owner).await?);
+    let group = call.repo_group(&args.repogroupid).await?;
+    let owner = call.owner(&args.owner).await?;
     let failed = || format!("failed to update repository group `{}`", *args.repogroupid);
     let name = args.group_name.as_deref().filter(|name| !name.trim().is_empty());
     if let Some(name) = destination(call, &group.name, name, args.parent.as_deref()).await? {

@@ -177,7 +177,8 @@ struct CreateRepo {
 }
 
 async fn create_repo(call: &mut Call, args: CreateRepo) -> Outcome<Created> {
-    let (owner, name) = (call.owner(&args.owner).await?.unwrap_or(call.actor.id), args.repo_name);
+    let owner = call.owner(&args.owner).await?.unwrap_or(call.actor.id);
+    let name = args.repo_name;
     let create = async {
         let vcs = args.repo_type.map_or(Ok(Vcs::Hg), |kind| Vcs::parse("repo_type", &kind))?;
         let options = args.settings.vet(call, args.clone_uri, vcs, None).await?;
@@ -205,7 +206,8 @@ fn worded<T>(result: Result<T, Error>, failed: impl FnOnce() -> String) -> Outco
 
 async fn created(call: &mut Call, repo: Repo, source: Option<&str>, job: Option<JobId>) -> Outcome<Created> {
     call.about(&repo);
-    let (name, job_id) = (repo.name.clone(), job.map(|job| call.queued(job)));
+    let name = repo.name.clone();
+    let job_id = job.map(|job| call.queued(job));
     let (session, viewer) = call.replying();
     Ok(Created::new(&name, source, Some(viewer.repo(session, repo).await?), job_id))
 }
@@ -240,8 +242,8 @@ async fn update_repo(call: &mut Call, args: UpdateRepo) -> Outcome<Updated> {
     }
     let failed = || format!("failed to update repo `{}`", repo.name);
     let vague = |failure: Failure| if failure.code == "not_found" { failure.under(failed()) } else { failure };
-    let (owner, name) =
-        (call.owner(&args.owner).await.map_err(vague)?, args.name.filter(|name| !name.trim().is_empty()));
+    let owner = call.owner(&args.owner).await.map_err(vague)?;
+    let name = args.name.filter(|name| !name.trim().is_empty());
     let options = args.settings.vet(call, args.clone_uri, repo.vcs, Some(&repo)).await.or_say(failed)?;
     if name.is_some() || args.group.is_some() {
         update::hold_still(&mut call.session, repo.id).await.say(failed)?;
@@ -338,10 +340,8 @@ async fn invalidate_cache(call: &mut Call, args: InvalidateCache) -> Outcome<Rep
     contents::refresh(&mut call.session, &repo)
         .await
         .or_say(|| "Error occurred during cache invalidation action".to_owned())?;
-    let (text, msg) = (
-        format!("Caches of repository `{}`", repo.name),
-        format!("Cache for repository `{}` was invalidated", *args.repoid),
-    );
+    let text = format!("Caches of repository `{}`", repo.name);
+    let msg = format!("Cache for repository `{}` was invalidated", *args.repoid);
     Ok(Either::pick(call.dialect.invalidate_result_is_text, text, AboutRepo { msg, repository: repo.name }))
 }
 
@@ -369,7 +369,8 @@ async fn unfollow_repo(call: &mut Call, args: Unfollow) -> Outcome<Done> {
 }
 
 async fn set_following(call: &mut Call, args: Follow, follows: bool) -> Outcome<Done> {
-    let (repo, user) = (call.repo(&args.repoid).await?, call.own_user(&args.userid).await?);
+    let repo = call.repo(&args.repoid).await?;
+    let user = call.own_user(&args.userid).await?;
     user.require_real()?;
     let success = repos::set_following(&mut call.session, repo.id, user.id, follows).await?;
     Ok(Done {

@@ -48,7 +48,8 @@ async fn get_server_info(call: &mut Call, _: GetServerInfo) -> Outcome<ServerInf
             .map(|found| (found.path.display().to_string(), found.version))
             .unzip()
     };
-    let ((git_path, git_version), (hg_path, hg_version)) = (describe(Vcs::Git).await, describe(Vcs::Hg).await);
+    let (git_path, git_version) = describe(Vcs::Git).await;
+    let (hg_path, hg_version) = describe(Vcs::Hg).await;
     let modules =
         [("Repoyard", Some(VERSION.to_owned())), ("git", git_version.clone()), ("mercurial", hg_version.clone())];
     Ok(ServerInfo {

@@ -7,8 +7,10 @@ use crate::dialect::fill;
 use crate::rpc::replies::user::UserGroupView;
 
 pub fn methods() -> Vec<Method> {
-    let (reader, admin) = (Rule::UserGroup(Level::Read, Kallithea), Rule::UserGroup(Level::Admin, Kallithea));
-    let (readers, creators) = ("any user, for the groups that they may read", "users who may create user groups");
+    let reader = Rule::UserGroup(Level::Read, Kallithea);
+    let admin = Rule::UserGroup(Level::Admin, Kallithea);
+    let readers = "any user, for the groups that they may read";
+    let creators = "users who may create user groups";
     vec![
         Method::new("get_user_group", CachedRead, reader, get_user_group).also(&["get_users_group"]),
         Method::new("get_user_groups", CachedRead, Rule::User(Kallithea, readers), get_user_groups)
@@ -94,7 +96,8 @@ async fn create_user_group(
         .await?
         .require(Right::CreateUserGroup)
         .map_err(|cause| Failure::denied().because(cause))?;
-    let (owner, word) = (call.owner(&details.owner).await?.unwrap_or(call.actor.id), call.user_group_word());
+    let owner = call.owner(&details.owner).await?.unwrap_or(call.actor.id);
+    let word = call.user_group_word();
     let changes = Changes { description: details.description, active: details.active, ..Changes::default() };
     let group = match user_groups::create(&mut call.session, &group_name, owner, changes).await {
         Err(Error::Exists { name, .. }) => Err(Error::exists(word, name).into()),
@@ -155,7 +158,8 @@ struct RemoveMember {
 }
 
 async fn add_member(call: &mut Call, args: AddMember) -> Outcome<Done> {
-    let (group, user) = (call.user_group(&args.usergroupid).await?, call.user(&args.userid).await?);
+    let group = call.user_group(&args.usergroupid).await?;
+    let user = call.user(&args.userid).await?;
     let success = user_groups::add_member(&mut call.session, &group, &user).await?;
     let pattern = match success {
         false => "User is already in that group",
@@ -166,7 +170,8 @@ async fn add_member(call: &mut Call, args: AddMember) -> Outcome<Done> {
 }
 
 async fn remove_member(call: &mut Call, RemoveMember { who }: RemoveMember) -> Outcome<Done> {
-    let (group, user) = (call.user_group(&who.usergroupid).await?, call.user(&who.userid).await?);
+    let group = call.user_group(&who.usergroupid).await?;
+    let user = call.user(&who.userid).await?;
     let success = user_groups::remove_member(&mut call.session, &group, &user).await?;
     let pattern = if success {
         call.dialect.words.removed_member.replace("user group", call.user_group_word())

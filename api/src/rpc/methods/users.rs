@@ -49,7 +49,8 @@ struct Permissions {
 async fn get_user(call: &mut Call, args: GetUser) -> Outcome<Option<UserDetails>> {
     let found = call.own_user(&args.userid).await;
     let Some(user) = call.or_null(found)? else { return Ok(None) };
-    let (subject, mut maps) = (user.actor(call.actor.precedence), [const { BTreeMap::new() }; 3]);
+    let subject = user.actor(call.actor.precedence);
+    let mut maps = [const { BTreeMap::new() }; 3];
     for (scope, map) in [Scope::Repo, Scope::RepoGroup, Scope::UserGroup].into_iter().zip(&mut maps) {
         let visible = grants::levels(&mut call.session, &subject, scope)
             .await?
@@ -57,8 +58,8 @@ async fn get_user(call: &mut Call, args: GetUser) -> Outcome<Option<UserDetails>
             .filter(|(_, level)| call.actor.admin || *level > Level::None);
         *map = visible.map(|(name, level)| (name, scope.permission(level))).collect();
     }
-    let ([repositories, repositories_groups, user_groups], global) =
-        (maps, Globals::of(&mut call.session, &subject).await?.flags);
+    let [repositories, repositories_groups, user_groups] = maps;
+    let global = Globals::of(&mut call.session, &subject).await?.flags;
     Ok(Some(UserDetails {
         user: call.viewer().account(user)?,
         permissions: Permissions { global, repositories, repositories_groups, user_groups },

@@ -217,7 +217,8 @@ fn rescanned(viewer: &Viewer, Report { added, mut removed, missing, skipped }: R
 
 impl Viewer<'_> {
     pub async fn jobs(&self, session: &mut Session, jobs: Vec<Job>) -> Result<Vec<JobView>> {
-        let (results, mut errors) = (results(session, self, &jobs).await?, jobs::attempt_errors(session, &jobs).await?);
+        let results = results(session, self, &jobs).await?;
+        let mut errors = jobs::attempt_errors(session, &jobs).await?;
         let show = |(job, result): (Job, Value)| JobView {
             job_id: job.id.to_string(),
             method: job.kind.as_str(),

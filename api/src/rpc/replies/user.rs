@@ -74,7 +74,8 @@ impl Viewer<'_> {
     }
 
     pub fn account(&self, user: User) -> Result<UserView> {
-        let (api_key, is_open) = (user.api_key(self.vault, self.actor)?, user.is_open_to(self.actor));
+        let api_key = user.api_key(self.vault, self.actor)?;
+        let is_open = user.is_open_to(self.actor);
         let name = |name: Option<String>| name.or(self.dialect.unset_name.map(str::to_owned));
         let main = user.email.clone().filter(|_| self.dialect.emails_include_main);
         Ok(UserView {
@@ -112,7 +113,8 @@ impl Viewer<'_> {
 
     pub fn members(&self, scope: Scope, members: Members) -> Result<Vec<Member>> {
         let users = members.users.into_iter().map(|(user, level)| {
-            let (name, details) = (user.name.clone(), super::Either::This(Box::new(self.user(user)?)));
+            let name = user.name.clone();
+            let details = super::Either::This(Box::new(self.user(user)?));
             Ok(Member { r#type: "user", name, permission: scope.permission(level), details })
         });
         let groups = members.groups.into_iter().map(|group| {

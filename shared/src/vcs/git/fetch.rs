@@ -94,7 +94,8 @@ fn reach(command: Command, transfer: Transfer) -> Command {
 }
 
 fn reach_remote(command: Command, checked: &Checked, transfer: Transfer) -> (Command, String) {
-    let (upstream, mut url) = (&checked.upstream, checked.upstream.plain_url());
+    let upstream = &checked.upstream;
+    let mut url = checked.upstream.plain_url();
     let mut command = command.env("GIT_ALLOW_PROTOCOL", url.scheme());
     match url.scheme() {
         "ssh" => command = command.env("GIT_SSH_COMMAND", checked.ssh_command()).env("GIT_SSH_VARIANT", "ssh"),
@@ -123,7 +124,8 @@ fn reach_remote(command: Command, checked: &Checked, transfer: Transfer) -> (Com
 
 /// Turns smart HTTP's advertisement into what `ls-remote --symref` prints. `None` unless it is whole and plain.
 fn smart_reply_as_listing(mut reply: &[u8]) -> Option<Vec<u8>> {
-    let (mut listing, mut flushes) = (Vec::new(), 0);
+    let mut listing = Vec::new();
+    let mut flushes = 0;
     while let Some((length, rest)) = reply.split_at_checked(4) {
         let length = usize::from_str_radix(std::str::from_utf8(length).ok()?, 16).ok()?;
         let packet;

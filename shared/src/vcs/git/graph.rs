@@ -30,7 +30,9 @@ impl Graph {
         let shallow = std::fs::read_to_string(repository.path().join("shallow")).unwrap_or_default();
         let is_cut = |id: Oid| !shallow.is_empty() && shallow.contains(&id.to_string());
         let previous = previous.filter(|_| shallow.is_empty());
-        let (mut places, mut ids, mut found) = (HashMap::new(), Vec::new(), Vec::new());
+        let mut places = HashMap::new();
+        let mut ids = Vec::new();
+        let mut found = Vec::new();
         let mut place_of = |id: Oid, ids: &mut Vec<Oid>| {
             *places.entry(id).or_insert_with(|| {
                 ids.push(id);
@@ -62,13 +64,15 @@ impl Graph {
         let mut children = vec![0u32; commits.len()];
         commits.iter().flat_map(|commit| &commit.parents).for_each(|&parent| children[parent as usize] += 1);
         // Newest first, and among equal dates in the order in which they became ready.
-        let (mut ready, mut arrivals) = (BinaryHeap::new(), 0u32..);
+        let mut ready = BinaryHeap::new();
+        let mut arrivals = 0u32..;
         ready.extend(
             (0..commits.len())
                 .filter(|&place| children[place] == 0)
                 .map(|place| (commits[place].seconds, Reverse(arrivals.next()), place)),
         );
-        let (mut revisions, mut next) = (vec![0; commits.len()], commits.len() as u32);
+        let mut revisions = vec![0; commits.len()];
+        let mut next = commits.len() as u32;
         while let Some((_, _, place)) = ready.pop() {
             next -= 1;
             revisions[place] = next;

@@ -33,7 +33,8 @@ impl Git {
     }
 
     fn graph(&self, repository: &Repository) -> Result<Arc<Graph>> {
-        let ((stamp, refs), previous) = (self.stamp_and_refs(repository)?, self.tools.0.graphs.get(&self.path));
+        let (stamp, refs) = self.stamp_and_refs(repository)?;
+        let previous = self.tools.0.graphs.get(&self.path);
         if let Some(current) = previous.clone().filter(|graph| graph.stamp == stamp) {
             return Ok(current);
         }
@@ -71,7 +72,8 @@ impl Git {
 
 fn changeset(repository: &Repository, graph: &Graph, revision: usize, with_files: bool) -> Result<Changeset> {
     let node = &graph.commits[revision];
-    let (commit, parent) = (RawCommit::read(&repository.odb()?, node.id)?, node.parents.first());
+    let commit = RawCommit::read(&repository.odb()?, node.id)?;
+    let parent = node.parents.first();
     let files =
         || changed_files(repository, parent.map(|&parent| graph.commits[parent as usize].id), node.id).map(Box::new);
     Ok(Changeset {
@@ -178,7 +180,8 @@ impl History for Git {
         self.read(move |git, repository| {
             let mut tree = Tree::default();
             walk(repository, oid(&id)?, |path, blob| tree.push(path, blob.is_none()))?;
-            let (bytes, tree) = (tree.finish(), Arc::new(tree));
+            let bytes = tree.finish();
+            let tree = Arc::new(tree);
             git.tools.0.trees.insert(id, tree.clone(), bytes);
             Ok(tree)
         })
@@ -186,7 +189,8 @@ impl History for Git {
     }
 
     async fn file(&self, id: &ChangesetId, path: &[u8]) -> Result<ByteStream> {
-        let (commit, path) = (oid(id)?, path.to_vec());
+        let commit = oid(id)?;
+        let path = path.to_vec();
         let find = move |_: &Self, repository: &Repository| {
             let blob = blob_at(repository, commit, &path)?;
             let is_small = repository.odb()?.read_header(blob)?.0 <= LARGEST_FILE_IN_MEMORY;
@@ -223,7 +227,8 @@ impl History for Git {
     }
 
     async fn stats(&self, files_of: &ChangesetId) -> Result<Stats> {
-        let (mut stats, commit) = (Stats { revision: Some(files_of.to_string()), ..Stats::default() }, oid(files_of)?);
+        let mut stats = Stats { revision: Some(files_of.to_string()), ..Stats::default() };
+        let commit = oid(files_of)?;
         // This refuses a tree too large to walk.
         self.tree(files_of).await?;
         self.read(move |git, repository| {

@@ -42,7 +42,8 @@ fn files_under(base: &Path, folder: &Path, found: &mut Vec<PathBuf>) -> io::Resu
 }
 
 pub(in crate::vcs) fn stamp(path: &Path) -> io::Result<String> {
-    let (mut stamp, mut loose) = (Stamp::default(), Vec::new());
+    let mut stamp = Stamp::default();
+    let mut loose = Vec::new();
     stamp.add(&fs::read(path.join("HEAD"))?);
     files_under(path, "refs".as_ref(), &mut loose)?;
     for name in loose {
@@ -73,7 +74,8 @@ pub(super) fn object_files(path: &Path) -> io::Result<Vec<PathBuf>> {
 
 /// Hard-links the objects of `from` into `to`, and returns their names and the folders that gained files.
 pub(super) fn link_objects(from: &Path, to: &Path) -> io::Result<(Vec<PathBuf>, Vec<PathBuf>)> {
-    let (names, mut folders) = (object_files(from)?, Vec::new());
+    let names = object_files(from)?;
+    let mut folders = Vec::new();
     for name in &names {
         let folder = to.join(name.parent().unwrap_or(name));
         if folders.last() != Some(&folder) {

@@ -66,7 +66,8 @@ impl Git {
         let neutral = storage.own("neutral.git");
         if !tokio::fs::try_exists(&neutral).await.unwrap_or(false) {
             let staging = storage.stage().await?;
-            let (draft, neutral) = (staging.path("neutral.git"), neutral.clone());
+            let draft = staging.path("neutral.git");
+            let neutral = neutral.clone();
             let create = move || {
                 layout::init_neutral(&draft)?;
                 files::rename_to_free_name(&draft, &neutral)

@@ -107,7 +107,8 @@ impl Storing for Git {
             updates.iter().filter(|update| update.keep).filter_map(|update| update.old.as_ref()).collect();
         self.transact(kept.into_iter().map(|id| format!("update {}{id} {id}\n", refs::KEPT)).collect()).await?;
         // Deletions go first and alone, since `a` must be gone before `a/b` can be made.
-        let (mut deletions, mut changes) = (Vec::new(), Vec::new());
+        let mut deletions = Vec::new();
+        let mut changes = Vec::new();
         for RefUpdate { name, old, new, .. } in updates {
             match (old, new) {
                 (Some(old), None) => deletions.push(format!("delete {name} {old}\n")),

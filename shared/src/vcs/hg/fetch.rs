@@ -98,11 +98,15 @@ fn reach(command: Command, transfer: Transfer) -> Command {
 
 /// Reads what `repoyard-probe` printed, and tells whether the source has changesets that we lack.
 fn parse_probe(listing: &str) -> (Incoming, bool) {
-    let (mut incoming, mut heads, mut draft_roots) = (Incoming::default(), Vec::new(), Vec::new());
-    let (mut lacks_changesets, mut is_publishing) = (false, false);
+    let mut incoming = Incoming::default();
+    let mut heads = Vec::new();
+    let mut draft_roots = Vec::new();
+    let mut lacks_changesets = false;
+    let mut is_publishing = false;
     for line in listing.split('\n') {
         let mut words = line.splitn(3, ' ');
-        let (kind, second) = (words.next().unwrap_or_default(), words.next().unwrap_or_default());
+        let kind = words.next().unwrap_or_default();
+        let second = words.next().unwrap_or_default();
         match (kind, ChangesetId::parse(second).filter(|id| id.as_str().contains(|c| c != '0')), words.next()) {
             ("known" | "missing", Some(id), _) => {
                 lacks_changesets |= kind == "missing";

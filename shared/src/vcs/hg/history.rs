@@ -117,8 +117,8 @@ impl History for Hg {
         if let Some(refs) = self.tools.0.refs.get(&key) {
             return Ok(refs);
         }
-        let (mut refs, lines) =
-            (Refs::default(), self.query("sort(all() and (head() or tag() or bookmark() or tip), rev)", NAMES).await?);
+        let mut refs = Refs::default();
+        let lines = self.query("sort(all() and (head() or tag() or bookmark() or tip), rev)", NAMES).await?;
         for line in &lines {
             let [kind, id, name] = &line[..] else { continue };
             let map = match &kind[..] {
@@ -180,7 +180,8 @@ impl History for Hg {
         }
         let paths = self.paths(id).await?;
         let build = move || {
-            let (mut tree, mut previous) = (Tree::default(), &[][..]);
+            let mut tree = Tree::default();
+            let mut previous = &[][..];
             for path in &paths {
                 for end in (0..path.len()).filter(|&end| path[end] == b'/' && !previous.starts_with(&path[..=end])) {
                     tree.push(&path[..end], true)?;

@@ -20,7 +20,8 @@ pub(super) fn init(path: &Path) -> io::Result<()> {
 }
 
 pub(in crate::vcs) fn stamp(path: &Path) -> io::Result<String> {
-    let (mut stamp, control) = (Stamp::default(), path.join(".hg"));
+    let mut stamp = Stamp::default();
+    let control = path.join(".hg");
     control.metadata()?;
     for name in ["store/00changelog.i", "00changelog.i", "store/obsstore", "store/phaseroots", "localtags"] {
         stamp.add_metadata(&control.join(name))?;
@@ -60,7 +61,8 @@ pub(super) fn remove_locks(path: &Path) -> io::Result<()> {
 
 /// Hard-links a store. Mercurial copies a linked file before it appends to it, so the two stay apart.
 pub(super) fn link_store(source: &Path, target: &Path) -> io::Result<()> {
-    let (mut folders, mut visited) = (vec![PathBuf::from(".hg/store")], 0);
+    let mut folders = vec![PathBuf::from(".hg/store")];
+    let mut visited = 0;
     while let Some(folder) = folders.get(visited).cloned() {
         fs::create_dir_all(target.join(&folder))?;
         for entry in files::entries(&source.join(&folder))? {
@@ -109,7 +111,8 @@ pub(super) fn write_bookmarks(path: &Path, bookmarks: &RefMap) -> io::Result<()>
 /// One value from the repository's own config, which is read as data and never given to Mercurial.
 pub(super) fn setting(path: &Path, section: &str, key: &str) -> Option<String> {
     let text = decode_stored(&fs::read(path.join(".hg/hgrc")).ok()?);
-    let (mut current, mut found) = ("", None);
+    let mut current = "";
+    let mut found = None;
     for line in text.trim_start_matches('\u{feff}').lines() {
         match (line.trim().strip_prefix('[').and_then(|rest| rest.strip_suffix(']')), line.split_once('=')) {
             (Some(name), _) => current = name,

@@ -46,13 +46,16 @@ fn read_at(file: &File, offset: u64, length: usize) -> Option<Vec<u8>> {
 impl Revlog {
     pub fn open(path: &Path) -> Option<Self> {
         let index = File::open(path).ok()?;
-        let (size, header) = (index.metadata().ok()?.len(), number(&read_at(&index, 0, 4)?, 0)?);
+        let size = index.metadata().ok()?.len();
+        let header = number(&read_at(&index, 0, 4)?, 0)?;
         if header & !(INLINE | GENERAL_DELTA) != 1 {
             return None;
         }
         let mut inline = None;
         if header & INLINE != 0 {
-            let (whole, starts, mut next) = (read_at(&index, 0, size as usize)?, inline.insert(Vec::new()), 0);
+            let whole = read_at(&index, 0, size as usize)?;
+            let starts = inline.insert(Vec::new());
+            let mut next = 0;
             while next < whole.len() {
                 starts.push(next as u64);
                 next += ENTRY_BYTES + number(&whole, next + 8)? as usize;
@@ -130,7 +133,9 @@ impl Revlog {
     pub fn changeset(&self, revision: usize) -> Option<(Changeset, Vec<u8>)> {
         let text = self.text(revision)?;
         let mut lines = text.splitn(3, |&byte| byte == b'\n');
-        let (manifest, author, rest) = (hex::decode(lines.next()?).ok()?, lines.next()?, lines.next()?);
+        let manifest = hex::decode(lines.next()?).ok()?;
+        let author = lines.next()?;
+        let rest = lines.next()?;
         let seconds: f64 = std::str::from_utf8(rest.split(|&byte| byte == b' ').next()?).ok()?.parse().ok()?;
         let message = &rest[rest.windows(2).position(|pair| pair == b"\n\n")? + 2..];
         let changeset = Changeset {
@@ -161,9 +166,12 @@ fn decompress(chunk: Vec<u8>) -> Option<Vec<u8>> {
 
 /// A delta is a list of hunks: the start and end of what to replace, a length, and that many new bytes.
 fn patch(base: &[u8], mut delta: &[u8]) -> Option<Vec<u8>> {
-    let (mut text, mut copied) = (Vec::with_capacity(base.len() + delta.len()), 0);
+    let mut text = Vec::with_capacity(base.len() + delta.len());
+    let mut copied = 0;
     while !delta.is_empty() {
-        let (start, end, length) = (number(delta, 0)? as usize, number(delta, 4)? as usize, number(delta, 8)? as usize);
+        let start = number(delta, 0)? as usize;
+        let end = number(delta, 4)? as usize;
+        let length = number(delta, 8)? as usize;
         text.extend_from_slice(base.get(copied..start)?);
         text.extend_from_slice(delta.get(12..12 + length)?);
         (copied, delta) = (end, &delta[12 + length..]);
@@ -194,7 +202,8 @@ mod tests {
         sound[..4].copy_from_slice(&(INLINE | 1).to_be_bytes());
         sound[8..12].copy_from_slice(&(text.len() as u32 + 1).to_be_bytes());
         sound.extend(format!("u{text}").bytes());
-        let (file, mut random) = (tempfile::NamedTempFile::new().unwrap(), StdRng::seed_from_u64(3));
+        let file = tempfile::NamedTempFile::new().unwrap();
+        let mut random = StdRng::seed_from_u64(3);
         let read = |bytes: &[u8]| {
             std::fs::write(file.path(), bytes).unwrap();
             Revlog::open(file.path()).and_then(|log| log.changeset(0)).map(|(changeset, _)| changeset.message)
