@@ -3,7 +3,9 @@
 use std::ops::Deref;
 use std::sync::Arc;
 
-use repoyard_shared::{Error, Result, Yard};
+use repoyard_base::{Error, Result};
+use repoyard_domain::Yard;
+use repoyard_domain::accounts::auth::Authenticator;
 use tokio::sync::{OwnedSemaphorePermit, Semaphore};
 use tokio_util::sync::CancellationToken;
 use tokio_util::task::TaskTracker;
@@ -19,6 +21,7 @@ pub struct App(Arc<Parts>);
 pub struct Parts {
     pub yard: Yard,
     pub dialect: &'static Dialect,
+    pub authenticator: Authenticator,
     pub results: Results,
     pub meters: Meters,
     pub tasks: TaskTracker,
@@ -37,9 +40,18 @@ impl App {
     pub fn new(yard: Yard, dialect: &'static Dialect, stop: CancellationToken) -> Result<Self> {
         let transfers = Arc::new(Semaphore::new(yard.settings.max_transfers as usize));
         let results = Results::default();
-        let meters = Meters::new()?;
+        let meters = Meters::new().map_err(Error::internal)?;
         let tasks = TaskTracker::new();
-        Ok(Self(Arc::new(Parts { yard, dialect, results, meters, tasks, stop, transfers })))
+        Ok(Self(Arc::new(Parts {
+            authenticator: Authenticator::new(yard.clone()),
+            yard,
+            dialect,
+            results,
+            meters,
+            tasks,
+            stop,
+            transfers,
+        })))
     }
 
     /// Waits for one of the `max_transfers` places.
@@ -51,7 +63,7 @@ impl App {
 
     /// Runs a change to its end, even if its client goes away.
     pub async fn to_the_end<T: Send + 'static>(&self, change: impl Future<Output = T> + Send + 'static) -> Result<T> {
-        self.tasks.spawn(change.in_current_span()).await.map_err(|error| Error::Internal(error.to_string()))
+        self.tasks.spawn(change.in_current_span()).await.map_err(Error::internal)
     }
 
     /// Completes when the time for draining is over.

@@ -2,9 +2,9 @@
 //!
 //! `docs/migrating.md` shows the same table.
 
-use repoyard_shared::access::Precedence;
-use repoyard_shared::repos::placement::Conventions;
-use repoyard_shared::{Error, Result};
+use repoyard_base::{Error, Result};
+use repoyard_domain::Precedence;
+use repoyard_domain::repos::placement::Conventions;
 
 /// The widest set of methods that is open to callers who are not site admins.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord)]

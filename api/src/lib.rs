@@ -14,8 +14,9 @@ use std::net::SocketAddr;
 use std::time::Duration;
 
 use axum::serve::ListenerExt;
-use repoyard_shared::settings::Settings;
-use repoyard_shared::{IoContext, Result, Yard};
+use repoyard_base::settings::Settings;
+use repoyard_base::{IoContext, Result};
+use repoyard_domain::Yard;
 use tokio::net::TcpListener;
 use tokio_util::sync::CancellationToken;
 

@@ -7,7 +7,8 @@ use axum::extract::State;
 use axum::http::{HeaderMap, StatusCode, header};
 use axum::response::{IntoResponse, Response};
 use prometheus::{HistogramOpts, HistogramVec, IntCounterVec, Opts, Registry};
-use repoyard_shared::{Result, metrics};
+use repoyard_base::Result;
+use repoyard_domain::upkeep::metrics;
 
 use crate::app::App;
 use crate::http::{Client, Presented, Problem};
@@ -19,7 +20,7 @@ pub struct Meters {
 }
 
 impl Meters {
-    pub fn new() -> Result<Self> {
+    pub fn new() -> prometheus::Result<Self> {
         let calls = IntCounterVec::new(
             Opts::new("repoyard_api_calls_total", "API calls, by method and outcome"),
             &["method", "outcome"],

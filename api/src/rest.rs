@@ -6,15 +6,16 @@ use axum::extract::rejection::PathRejection;
 use axum::extract::{Path, State};
 use axum::http::{HeaderMap, StatusCode, header};
 use axum::response::{IntoResponse, Response};
-use repoyard_shared::access::{Actor, Level};
-use repoyard_shared::accounts::UserId;
-use repoyard_shared::accounts::auth::{self, Credential, Refusal};
-use repoyard_shared::audit::{self, Event};
-use repoyard_shared::clock::Time;
-use repoyard_shared::repos::groups::{RepoGroup, RepoGroupId};
-use repoyard_shared::repos::transfer::{self, Role};
-use repoyard_shared::text::{decode_document, shorten};
-use repoyard_shared::{Error, Result, names};
+use repoyard_base::clock::Time;
+use repoyard_base::ids::{RepoGroupId, UserId};
+use repoyard_base::text::{decode_document, shorten};
+use repoyard_base::{Error, Result, names};
+use repoyard_domain::Actor;
+use repoyard_domain::access::Level;
+use repoyard_domain::accounts::auth::{Credential, Refusal};
+use repoyard_domain::audit::{self, Event};
+use repoyard_domain::repos::groups::RepoGroup;
+use repoyard_domain::repos::transfer::{self, Role};
 use serde_json::{Value, json};
 
 use crate::app::App;
@@ -34,7 +35,7 @@ pub async fn transfer(
 ) -> Response {
     let token = headers.get("x-auth-token").and_then(|token| token.to_str().ok()).unwrap_or_default();
     let handle = async {
-        let actor = match auth::authenticate(&app.yard, Credential::Key(token), client.ip).await? {
+        let actor = match app.authenticator.authenticate(Credential::Key(token), client.ip).await? {
             Ok(identity) => identity.actor,
             Err(Refusal::Address(_)) => return Ok(refusal(StatusCode::FORBIDDEN, FORBIDDEN)),
             Err(_) => return Ok(refusal(StatusCode::UNAUTHORIZED, UNAUTHORIZED)),

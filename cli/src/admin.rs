@@ -1,6 +1,5 @@
 //! Commands that work on the installation directly, on the server.
 
-use crate::terminal::tell;
 use std::fmt::Write;
 use std::path::Path;
 use std::process::ExitCode;
@@ -8,11 +7,13 @@ use std::process::ExitCode;
 use anyhow::Result;
 use clap::Subcommand;
 use indicatif::{ProgressBar, ProgressStyle};
-use repoyard_shared::accounts::first_start;
-use repoyard_shared::doctor::{Findings, Verdict};
-use repoyard_shared::settings::Settings;
-use repoyard_shared::{OpenOptions, Yard, db, import};
+use repoyard_base::settings::Settings;
+use repoyard_domain::accounts::first_start;
+use repoyard_domain::upkeep::copy;
+use repoyard_domain::upkeep::doctor::{Findings, Verdict};
+use repoyard_domain::{OpenOptions, Yard, import};
 
+use crate::terminal::tell;
 use crate::{print, runtime};
 
 #[derive(Subcommand)]
@@ -65,16 +66,16 @@ pub fn run(command: Command, config: Option<&Path>) -> Result<ExitCode> {
     })
 }
 
-async fn open(settings: Settings) -> repoyard_shared::Result<Yard> {
+async fn open(settings: Settings) -> repoyard_base::Result<Yard> {
     let precedence = repoyard_api::check_settings(&settings)?.precedence;
     Ok(Yard::open(settings, OpenOptions { precedence, set_up: false }).await?.0)
 }
 
 /// Run from the wrong folder, a command must not start a second, empty installation there.
-async fn open_existing(settings: Settings) -> repoyard_shared::Result<Yard> {
+async fn open_existing(settings: Settings) -> repoyard_base::Result<Yard> {
     if settings.database_url.is_none() && !settings.sqlite_file().exists() {
         let place = settings.data_dir.display();
-        return Err(repoyard_shared::Error::Setup(format!(
+        return Err(repoyard_base::Error::Setup(format!(
             "there is no installation in {place}; run this in the server's folder, or give --config"
         )));
     }
@@ -90,7 +91,7 @@ async fn admin_key(yard: &Yard, user: Option<&str>, clear_ranges: bool) -> Resul
     print(&format!("{}\n", recovery.key.expose()))
 }
 
-async fn doctor(settings: repoyard_shared::Result<Settings>) -> Result<ExitCode> {
+async fn doctor(settings: repoyard_base::Result<Settings>) -> Result<ExitCode> {
     let mut findings = Findings::default();
     match settings.and_then(|settings| repoyard_api::check_settings(&settings).map(|_| settings)) {
         Err(error) => findings.problem("settings", &error, "Correct the setting; docs/settings.md lists them all."),
@@ -159,7 +160,7 @@ async fn import(yard: &Yard, database: &str, dry_run: bool) -> Result<ExitCode> 
 }
 
 async fn copy(yard: &Yard, url: &str) -> Result<ExitCode> {
-    let counts = db::copy::to_postgres(yard, url.trim(), progress_bar("copying tables")?).await?;
+    let counts = copy::to_postgres(yard, url.trim(), progress_bar("copying tables")?).await?;
     let lines: String = counts.iter().map(|(table, rows)| format!("{rows:>8}  {table}\n")).collect();
     print(&format!(
         "Copied:\n{lines}Now set `database_url` to the new database. Keep `repo_root` and the secret key as they are.\n"

@@ -118,8 +118,8 @@ impl std::error::Error for Usage {}
 fn report(result: Result<ExitCode>) -> ExitCode {
     result.unwrap_or_else(|error| {
         let message = error
-            .downcast_ref::<repoyard_shared::Error>()
-            .map_or_else(|| format!("{error:#}"), repoyard_shared::Error::detailed);
+            .downcast_ref::<repoyard_base::Error>()
+            .map_or_else(|| format!("{error:#}"), repoyard_base::Error::detailed);
         tell(&format!("error: {message}"));
         ExitCode::from(if error.is::<Usage>() { 2 } else { 1 })
     })

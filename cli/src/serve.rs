@@ -7,10 +7,11 @@ use std::process::ExitCode;
 use anyhow::{Result, bail};
 use repoyard_api::Server;
 use repoyard_api::dialect::Dialect;
-use repoyard_shared::secrets::Secret;
-use repoyard_shared::settings::Settings;
-use repoyard_shared::vcs::Vcs;
-use repoyard_shared::{OpenOptions, VERSION, Yard, sweeper};
+use repoyard_base::secrets::Secret;
+use repoyard_base::settings::Settings;
+use repoyard_base::{VERSION, Vcs};
+use repoyard_domain::upkeep::sweeper;
+use repoyard_domain::{OpenOptions, Yard};
 
 use crate::{print, runtime};
 

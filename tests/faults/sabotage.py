@@ -11,7 +11,7 @@ from support.installation import PROJECT, TARGET
 
 SABOTAGES = {
     "the lease check": (
-        "shared/src/jobs/lease.rs",
+        "shared/domain/src/jobs/lease.rs",
         "id = $1 AND state = 'running' AND attempts = $2",
         "id = $1 AND $2 = $2",
     ),
@@ -44,7 +44,7 @@ def build_sabotaged(folder: Path, file: str, original: str, replacement: str) ->
             shutil.copy(TARGET / "debug" / name, binaries)
     finally:
         # Cargo goes by file times, and would otherwise take the changed build for the real one.
-        subprocess.run(["cargo", "clean", "-q", "-p", "repoyard-shared", "-p", "repoyard"], cwd=PROJECT, check=True)
+        subprocess.run(["cargo", "clean", "-q", "-p", "repoyard-domain", "-p", "repoyard"], cwd=PROJECT, check=True)
         build(PROJECT)
     return binaries
 

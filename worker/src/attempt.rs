@@ -4,8 +4,8 @@ use std::panic::AssertUnwindSafe;
 use std::time::{Duration, Instant};
 
 use futures::FutureExt;
-use repoyard_shared::jobs::lease::Lease;
-use repoyard_shared::{Error, Result};
+use repoyard_base::{Error, Result};
+use repoyard_domain::jobs::lease::Lease;
 use tokio_util::sync::CancellationToken;
 use tracing::Instrument;
 

@@ -5,7 +5,9 @@ use axum::extract::State;
 use axum::http::{StatusCode, header};
 use axum::response::{IntoResponse, Response};
 use axum::routing::get;
-use repoyard_shared::{IoContext, Result, Yard, metrics};
+use repoyard_base::{IoContext, Result};
+use repoyard_domain::Yard;
+use repoyard_domain::upkeep::metrics;
 use tokio::net::TcpListener;
 
 /// Starts serving in the background.

@@ -8,8 +8,9 @@ mod slots;
 use std::sync::Arc;
 use std::time::Duration;
 
-use repoyard_shared::jobs::workers::Worker;
-use repoyard_shared::{Result, Yard};
+use repoyard_base::Result;
+use repoyard_domain::Yard;
+use repoyard_domain::jobs::workers::Worker;
 use tokio_util::sync::CancellationToken;
 
 pub use self::health::serve_health;

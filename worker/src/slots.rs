@@ -3,9 +3,8 @@
 use std::sync::Arc;
 
 use futures::FutureExt;
-use repoyard_shared::Yard;
-use repoyard_shared::jobs::lease::Lease;
-use repoyard_shared::queue::Handler;
+use repoyard_domain::jobs::lease::Lease;
+use repoyard_domain::{Handler, Yard};
 use tokio::sync::{OwnedSemaphorePermit, Semaphore};
 use tokio_util::sync::CancellationToken;
 use tokio_util::task::TaskTracker;

@@ -2,10 +2,10 @@
 
 use askama::Template;
 use axum::response::Response;
-use repoyard_shared::Result;
-use repoyard_shared::accounts::keys::{self, ApiKey};
-use repoyard_shared::accounts::{User, users};
-use repoyard_shared::secrets::Secret;
+use repoyard_base::Result;
+use repoyard_base::secrets::Secret;
+use repoyard_domain::accounts::keys::{self, ApiKey};
+use repoyard_domain::accounts::{User, users};
 
 use super::page::{Frame, Viewer};
 use super::show;

@@ -3,7 +3,7 @@
 use axum::body::Body;
 use axum::extract::Path;
 use axum::response::Response;
-use repoyard_shared::accounts::auth::Credential;
+use repoyard_domain::accounts::auth::Credential;
 use serde_json::{Map, Value};
 
 use super::page::Viewer;
@@ -57,7 +57,7 @@ pub async fn perform(viewer: Viewer, Path(method): Path<String>, content: Body) 
             Err(failure) => return Ok(viewer.redirect(&back, Some(Err(failure.explanation())))),
         };
 
-        let result: Value = serde_json::from_slice(&result).map_err(repoyard_shared::Error::from)?;
+        let result: Value = serde_json::from_slice(&result).map_err(repoyard_base::Error::from)?;
         let mut response = match (job.map(|job| job.to_string()), method.as_str()) {
             (Some(job), _) => viewer.redirect(&format!("/_admin/jobs/{job}"), None),
             (_, "create_api_key") => viewer.redirect(&back, Some(Ok("Added an API key."))),

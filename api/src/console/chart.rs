@@ -3,8 +3,8 @@
 use std::collections::BTreeMap;
 use std::time::Duration;
 
-use repoyard_shared::clock::Time;
-use repoyard_shared::jobs::overview::Bucket;
+use repoyard_base::clock::Time;
+use repoyard_domain::jobs::overview::Bucket;
 
 const WEEK: Duration = Duration::from_secs(7 * 86_400);
 const WEEKS_SHOWN: u32 = 52;

@@ -3,8 +3,9 @@
 use askama::Template;
 use axum::extract::Path;
 use axum::response::Response;
-use repoyard_shared::jobs::{self, AttemptError, Filter, Job, JobId, Kind, Outcome, State};
-use repoyard_shared::repos;
+use repoyard_base::ids::JobId;
+use repoyard_domain::jobs::{self, AttemptError, Filter, Job, Kind, Outcome, State};
+use repoyard_domain::repos;
 
 use super::page::{Frame, Viewer};
 use super::show;

@@ -4,12 +4,12 @@ use std::time::Duration;
 
 use askama::Template;
 use axum::response::Response;
-use repoyard_shared::audit;
-use repoyard_shared::jobs::Job;
-use repoyard_shared::jobs::overview::{self, Overview};
-use repoyard_shared::jobs::workers::{self, Worker};
-use repoyard_shared::repos::{self, Repo, trash};
-use repoyard_shared::text::shorten;
+use repoyard_base::text::shorten;
+use repoyard_domain::audit;
+use repoyard_domain::jobs::Job;
+use repoyard_domain::jobs::overview::{self, Overview};
+use repoyard_domain::jobs::workers::{self, Worker};
+use repoyard_domain::repos::{self, Repo, trash};
 use serde_json::Value;
 
 use super::chart::Chart;

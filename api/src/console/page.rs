@@ -8,10 +8,10 @@ use axum::http::request::Parts;
 use axum::http::{HeaderMap, HeaderValue, StatusCode, Uri, header};
 use axum::response::{Html, IntoResponse, Redirect, Response};
 use percent_encoding::percent_decode_str;
-use repoyard_shared::access::Actor;
-use repoyard_shared::jobs::overview::Overview;
-use repoyard_shared::text::shorten;
-use repoyard_shared::{Error, Session};
+use repoyard_base::Error;
+use repoyard_base::text::shorten;
+use repoyard_domain::jobs::overview::Overview;
+use repoyard_domain::{Actor, Session};
 
 use crate::app::App;
 use crate::http::url::{self, Query};
@@ -128,7 +128,7 @@ impl Viewer {
     }
 
     pub fn render(&self, page: &impl Template) -> Result<Response, Problem> {
-        let html = page.render().map_err(|error| Error::Internal(error.to_string()))?;
+        let html = page.render().map_err(Error::internal)?;
         let headers = [
             (header::CONTENT_SECURITY_POLICY, POLICY),
             (header::CACHE_CONTROL, "no-store"),

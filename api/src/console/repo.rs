@@ -3,14 +3,14 @@
 use askama::Template;
 use axum::response::Response;
 use futures::TryStreamExt;
-use repoyard_shared::access::globals::{Globals, Right};
-use repoyard_shared::access::grants::{self, Members};
-use repoyard_shared::access::{Level, Scope, defaults};
-use repoyard_shared::jobs::{self, Job};
-use repoyard_shared::repos::{self, Repo, State, stats};
-use repoyard_shared::text::{decode_stored, shorten};
-use repoyard_shared::vcs::{Changeset, DiffStyle, LogQuery, Revision};
-use repoyard_shared::{Error, Result};
+use repoyard_base::text::{decode_stored, shorten};
+use repoyard_base::{Error, Result};
+use repoyard_domain::access::globals::{Globals, Right};
+use repoyard_domain::access::grants::{self, Members};
+use repoyard_domain::access::{Level, Scope, defaults};
+use repoyard_domain::jobs::{self, Job};
+use repoyard_domain::repos::{self, Repo, State, stats};
+use repoyard_vcs::{Changeset, DiffStyle, LogQuery, Revision};
 
 use super::chart::Chart;
 use super::page::{Frame, Viewer};

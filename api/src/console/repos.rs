@@ -4,9 +4,9 @@ use std::collections::BTreeMap;
 
 use askama::Template;
 use axum::response::Response;
-use repoyard_shared::db::Listing;
-use repoyard_shared::names;
-use repoyard_shared::repos::{self, Repo, groups};
+use repoyard_base::names;
+use repoyard_domain::Listing;
+use repoyard_domain::repos::{self, Repo, groups};
 
 use super::page::{Frame, Viewer};
 use super::show;

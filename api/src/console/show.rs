@@ -2,8 +2,8 @@
 
 use std::time::Duration;
 
-use repoyard_shared::clock::Time;
-use repoyard_shared::jobs::Job;
+use repoyard_base::clock::Time;
+use repoyard_domain::jobs::Job;
 
 pub use crate::http::url::encode_path as path;
 

@@ -6,10 +6,10 @@ use askama::Template;
 use axum::body::Body;
 use axum::http::StatusCode;
 use axum::response::{IntoResponse, Response};
-use repoyard_shared::accounts::auth::{self, Credential};
-use repoyard_shared::accounts::sign_ins;
-use repoyard_shared::audit::{self, Event};
-use repoyard_shared::secrets::Secret;
+use repoyard_base::secrets::Secret;
+use repoyard_domain::accounts::auth::Credential;
+use repoyard_domain::accounts::sign_ins;
+use repoyard_domain::audit::{self, Event};
 use serde_json::json;
 
 use super::actions::read_form;
@@ -64,9 +64,9 @@ pub async fn submit(viewer: Viewer, content: Body) -> Response {
 
 /// Checks a credential, and puts a new sign-in's cookie on `response`.
 pub async fn start(viewer: &Viewer, credential: Credential<'_>, response: &mut Response) -> Result<(), Problem> {
-    let identity = auth::authenticate(&viewer.app.yard, credential, viewer.client.ip).await??;
+    let identity = viewer.app.authenticator.authenticate(credential, viewer.client.ip).await??;
     let mut session = viewer.session();
-    let token = sign_ins::start(&mut session, &identity).await?;
+    let token = sign_ins::start(&mut session, &identity.actor).await?;
     audit::record(&mut session, &identity.actor, Event { action: "sign_in", repo: None, details: json!({}) }).await?;
     session.commit().await?;
     viewer.set_cookie(response, Presented::COOKIE, token.expose(), sign_ins::LIFETIME);

@@ -8,9 +8,9 @@ use axum::body::{Body, BodyDataStream};
 use axum::http::{HeaderMap, header};
 use bytes::Bytes;
 use futures::{StreamExt, TryStreamExt, stream};
-use repoyard_shared::storage::Staging;
-use repoyard_shared::vcs::ByteStream;
-use repoyard_shared::{Error, IoContext, Result, blocking};
+use repoyard_base::{Error, IoContext, Result, blocking};
+use repoyard_domain::Staging;
+use repoyard_vcs::ByteStream;
 use tokio::sync::{OwnedSemaphorePermit, mpsc};
 use tracing::Instrument;
 

@@ -6,7 +6,7 @@ use std::sync::Arc;
 use axum::http::uri::Authority;
 use axum::http::{HeaderMap, header};
 use ipnet::IpNet;
-use repoyard_shared::settings::Settings;
+use repoyard_base::settings::Settings;
 
 #[derive(Clone)]
 pub struct Client {

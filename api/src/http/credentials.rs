@@ -3,8 +3,8 @@
 use axum::http::{HeaderMap, StatusCode, header};
 use base64::Engine;
 use base64::engine::general_purpose::STANDARD;
-use repoyard_shared::accounts::auth::{self, Credential, Identity, Refusal};
-use repoyard_shared::text::decode_stored;
+use repoyard_base::text::decode_stored;
+use repoyard_domain::accounts::auth::{Credential, Identity, Refusal};
 
 use super::{Client, Problem, url};
 use crate::app::App;
@@ -55,10 +55,10 @@ impl Presented {
             Self::Bearer(key) | Self::QueryKey(key) => Credential::Key(key),
             Self::Cookie(token) => Credential::SignIn(token),
         };
-        let mut verdict = auth::authenticate(&app.yard, credential, client.ip).await?;
+        let mut verdict = app.authenticator.authenticate(credential, client.ip).await?;
         // A sign-in that has ended is as good as none.
         if matches!((self, &verdict), (Self::Cookie(_), Err(Refusal::Invalid))) {
-            verdict = auth::authenticate(&app.yard, Credential::Anonymous, client.ip).await?;
+            verdict = app.authenticator.authenticate(Credential::Anonymous, client.ip).await?;
         }
         verdict.map_err(|refusal| match (refusal, self) {
             (Refusal::Invalid, Self::QueryKey(_)) => Problem::new(StatusCode::FORBIDDEN, "Invalid API key"),

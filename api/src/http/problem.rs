@@ -3,8 +3,8 @@
 use axum::http::{HeaderValue, StatusCode, header};
 use axum::response::{IntoResponse, Response};
 use hyper::ext::ReasonPhrase;
-use repoyard_shared::Error;
-use repoyard_shared::accounts::auth::{FORGOTTEN_AFTER, Refusal};
+use repoyard_base::Error;
+use repoyard_domain::accounts::auth::{FORGOTTEN_AFTER, Refusal};
 
 pub struct Problem {
     pub status: StatusCode,

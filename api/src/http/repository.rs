@@ -6,10 +6,10 @@ use axum::extract::{Request, State};
 use axum::http::request::Parts;
 use axum::http::{Method, StatusCode, header};
 use axum::response::{IntoResponse, Response};
-use repoyard_shared::Error;
-use repoyard_shared::access::Actor;
-use repoyard_shared::accounts::auth::Identity;
-use repoyard_shared::repos::{self, Repo};
+use repoyard_base::Error;
+use repoyard_domain::Actor;
+use repoyard_domain::accounts::auth::Identity;
+use repoyard_domain::repos::{self, Repo};
 use tokio::sync::OwnedSemaphorePermit;
 
 use super::url::{self, Query};

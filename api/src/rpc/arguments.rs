@@ -4,9 +4,10 @@ use std::borrow::Cow;
 use std::ops::Deref;
 use std::time::Duration;
 
-use repoyard_shared::names::Ref;
-use repoyard_shared::text::{closest, parse_duration, parse_flag, shorten};
-use repoyard_shared::{Error, upstream};
+use repoyard_base::Error;
+use repoyard_base::names::Ref;
+use repoyard_base::text::{closest, parse_duration, parse_flag, shorten};
+use repoyard_vcs::upstream;
 use schemars::{JsonSchema, Schema, SchemaGenerator, json_schema};
 use serde::{Deserialize, Deserializer};
 use serde_json::{Map, Value, json};

@@ -1,14 +1,15 @@
 //! What a handler works with. Its functions load objects only as far as the method's rule allows.
 
-use repoyard_shared::access::grants::Grantee;
-use repoyard_shared::access::{self, Actor, Level};
-use repoyard_shared::accounts::user_groups::{self, UserGroup};
-use repoyard_shared::accounts::{User, UserId, users};
-use repoyard_shared::jobs::JobId;
-use repoyard_shared::names::{Ref, tidy_path};
-use repoyard_shared::repos::groups::{self, RepoGroup};
-use repoyard_shared::repos::{self, Repo, RepoId};
-use repoyard_shared::{Error, Session};
+use repoyard_base::Error;
+use repoyard_base::ids::{JobId, RepoId, UserId};
+use repoyard_base::names::{Ref, tidy_path};
+use repoyard_domain::access::grants::Grantee;
+use repoyard_domain::access::{self, Level};
+use repoyard_domain::accounts::user_groups::{self, UserGroup};
+use repoyard_domain::accounts::{User, users};
+use repoyard_domain::repos::groups::{self, RepoGroup};
+use repoyard_domain::repos::{self, Repo};
+use repoyard_domain::{Actor, Session};
 
 use super::arguments::Id;
 use super::failure::{Failure, Outcome};

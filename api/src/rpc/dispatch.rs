@@ -4,13 +4,13 @@ use std::time::{Duration, Instant};
 
 use bytes::Bytes;
 use futures::FutureExt;
-use repoyard_shared::Error;
-use repoyard_shared::access::Actor;
-use repoyard_shared::audit::{self, Event};
-use repoyard_shared::db::Version;
-use repoyard_shared::idempotency::CallKey;
-use repoyard_shared::jobs::{self, Job, JobId, State};
-use repoyard_shared::text::{closest, shorten};
+use repoyard_base::Error;
+use repoyard_base::ids::JobId;
+use repoyard_base::text::{closest, shorten};
+use repoyard_domain::audit::{self, Event};
+use repoyard_domain::idempotency::CallKey;
+use repoyard_domain::jobs::{self, Job, State};
+use repoyard_domain::{Actor, Version};
 use serde::Deserialize;
 use serde_json::{Map, Value};
 use tokio::time::timeout;
@@ -172,7 +172,7 @@ pub async fn wait_for(app: &App, actor: &Actor, job: JobId, wait: Wait) -> Outco
 async fn finish(app: &App, actor: &Actor, job: Job, queued: Answer) -> Outcome<Answer> {
     match job.state {
         // The call was accepted, and that is all that a caller who has lost their access since may hear.
-        _ if actor.confirm(&mut app.yard.session()).await.is_err() => Ok(queued),
+        _ if app.yard.session().confirm(actor).await.is_err() => Ok(queued),
         State::Queued | State::Running => Ok(queued),
         State::Failed | State::Cancelled => Err(replies::job::failure(&job)),
         State::Succeeded => {

@@ -3,8 +3,8 @@
 use std::fmt;
 
 use bytes::Bytes;
-use repoyard_shared::secrets::Secret;
-use repoyard_shared::text::{decode_document, shorten};
+use repoyard_base::secrets::Secret;
+use repoyard_base::text::{decode_document, shorten};
 use serde::de::{MapAccess, Visitor};
 use serde::{Deserialize, Deserializer};
 use serde_json::value::RawValue;
@@ -121,7 +121,7 @@ fn arguments(raw: &RawValue) -> Result<Map<String, Value>, Failure> {
     let members = Members::parse(raw.get()).map_err(|cause| Failure::request(format!("invalid `args`: {cause}")))?;
     let read = |(name, value): (String, Box<RawValue>)| match serde_json::from_str(value.get()) {
         Ok(value) => Ok((name, value)),
-        Err(error) => Err(repoyard_shared::Error::invalid(&shorten(&name, 60), error).into()),
+        Err(error) => Err(repoyard_base::Error::invalid(&shorten(&name, 60), error).into()),
     };
     members.0.into_iter().map(read).collect()
 }

@@ -2,7 +2,7 @@
 
 use std::borrow::Cow;
 
-use repoyard_shared::Error;
+use repoyard_base::Error;
 
 use crate::dialect::Dialect;
 

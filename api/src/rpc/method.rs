@@ -3,8 +3,9 @@
 use bytes::Bytes;
 use futures::FutureExt;
 use futures::future::BoxFuture;
-use repoyard_shared::Error;
-use repoyard_shared::access::{Actor, Level};
+use repoyard_base::Error;
+use repoyard_domain::Actor;
+use repoyard_domain::access::Level;
 use schemars::{JsonSchema, Schema, SchemaGenerator};
 use serde::Serialize;
 use serde::de::DeserializeOwned;

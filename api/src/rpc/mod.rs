@@ -20,7 +20,7 @@ use axum::body::Body;
 use axum::extract::State;
 use axum::http::{HeaderMap, Method, header};
 use axum::response::{IntoResponse, Response};
-use repoyard_shared::accounts::auth::{self, Credential, Refusal};
+use repoyard_domain::accounts::auth::{Credential, Refusal};
 
 pub use self::arguments::without_secrets;
 pub(crate) use self::dispatch::{Answer, dispatch};
@@ -74,7 +74,7 @@ pub(crate) async fn endpoint(
 }
 
 async fn answer(app: &App, client: &Client, request: Request) -> Result<Answer, Failure> {
-    let identity = match auth::authenticate(&app.yard, Credential::Key(request.key.expose()), client.ip).await? {
+    let identity = match app.authenticator.authenticate(Credential::Key(request.key.expose()), client.ip).await? {
         Ok(identity) => identity,
         Err(Refusal::Invalid) => return Err(Failure::new("invalid_api_key", app.dialect.words.bad_key)),
         Err(refusal) => return Err(Failure::new("forbidden", Problem::from(refusal).message)),

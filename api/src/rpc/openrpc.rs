@@ -2,7 +2,7 @@
 
 use std::sync::LazyLock;
 
-use repoyard_shared::VERSION;
+use repoyard_base::VERSION;
 use schemars::SchemaGenerator;
 use schemars::generate::SchemaSettings;
 use serde_json::{Value, json};

@@ -1,11 +1,9 @@
 //! The results of reads, kept for as long as the database's version shows them to be current.
 
 use bytes::Bytes;
-use repoyard_shared::access::Actor;
-use repoyard_shared::accounts::UserId;
-use repoyard_shared::cache::Cache;
-use repoyard_shared::db::{Mark, Version};
-use repoyard_shared::repos::RepoId;
+use repoyard_base::cache::Cache;
+use repoyard_base::ids::{RepoId, UserId};
+use repoyard_domain::{Actor, Mark, Version};
 
 /// Whose tip, lock and mirror health a result shows.
 #[derive(Clone, Copy)]

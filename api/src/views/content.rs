@@ -2,9 +2,9 @@
 
 use axum::http::StatusCode;
 use axum::response::Response;
-use repoyard_shared::text::decode_path;
-use repoyard_shared::vcs::{ArchiveFormat, Backend, ChangesetId, DiffStyle, Revision};
-use repoyard_shared::{Error, Result, names};
+use repoyard_base::text::decode_path;
+use repoyard_base::{Error, Result, names};
+use repoyard_vcs::{ArchiveFormat, Backend, ChangesetId, DiffStyle, Revision};
 
 use super::download::{Download, TEXT};
 use crate::http::{Problem, Visit};

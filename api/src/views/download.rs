@@ -3,8 +3,8 @@
 use axum::http::{HeaderMap, HeaderValue, StatusCode, header};
 use axum::response::{IntoResponse, Response};
 use futures::TryStreamExt;
-use repoyard_shared::Result;
-use repoyard_shared::vcs::{ByteStream, ChangesetId};
+use repoyard_base::Result;
+use repoyard_vcs::{ByteStream, ChangesetId};
 
 use crate::http::{Problem, Visit, body, url};
 

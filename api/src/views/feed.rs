@@ -5,10 +5,10 @@ use axum::Extension;
 use axum::extract::{Path, State};
 use axum::http::{HeaderMap, Uri, header};
 use axum::response::{IntoResponse, Response};
-use repoyard_shared::access::Actor;
-use repoyard_shared::clock::Time;
-use repoyard_shared::vcs::LogQuery;
-use repoyard_shared::{Error, audit};
+use repoyard_base::Error;
+use repoyard_base::clock::Time;
+use repoyard_domain::{Actor, audit};
+use repoyard_vcs::LogQuery;
 
 use crate::app::App;
 use crate::http::url::{Query, encode_path};
@@ -54,7 +54,7 @@ impl Feed {
         };
         // XML has no way to write these, escaped or not.
         let is_illegal = |c: char| (c < ' ' && !"\t\n\r".contains(c)) || c == '\u{fffe}' || c == '\u{ffff}';
-        let xml = xml.map_err(|error| Error::Internal(error.to_string()))?.replace(is_illegal, "\u{fffd}");
+        let xml = xml.map_err(Error::internal)?.replace(is_illegal, "\u{fffd}");
         let headers = [
             (header::CONTENT_TYPE, kind),
             (header::CACHE_CONTROL, "private, no-cache"),

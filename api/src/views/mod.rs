@@ -6,9 +6,9 @@ mod feed;
 
 use axum::http::StatusCode;
 use axum::response::Response;
-use repoyard_shared::text::{closest, decode_path};
-use repoyard_shared::vcs::DiffStyle;
-use repoyard_shared::{Error, Result};
+use repoyard_base::text::{closest, decode_path};
+use repoyard_base::{Error, Result};
+use repoyard_vcs::DiffStyle;
 
 pub use self::feed::{journal, public_journal};
 use crate::console;

@@ -5,7 +5,7 @@ use axum::http::{Method, StatusCode, header};
 use axum::response::{IntoResponse, Response};
 use bytes::Bytes;
 use futures::TryStreamExt;
-use repoyard_shared::vcs::{Input, Service, WireRequest};
+use repoyard_vcs::{Input, Service, WireRequest};
 
 use super::{authorize, headers_like, push};
 use crate::http::{Problem, Visit, body};

@@ -5,9 +5,9 @@ use axum::http::{Method, StatusCode, header};
 use axum::response::Response;
 use bytes::Bytes;
 use futures::TryStreamExt;
-use repoyard_shared::Error;
-use repoyard_shared::storage::Sharing;
-use repoyard_shared::vcs::{Input, Service, WireRequest};
+use repoyard_base::Error;
+use repoyard_domain::Sharing;
+use repoyard_vcs::{Input, Service, WireRequest};
 
 use super::{authorize, headers_like, push};
 use crate::http::url::Query;

@@ -7,10 +7,11 @@ mod push;
 use axum::body::Body;
 use axum::http::{Method, StatusCode};
 use axum::response::Response;
-use repoyard_shared::access::Level;
-use repoyard_shared::audit::{self, Event};
-use repoyard_shared::repos::locks;
-use repoyard_shared::vcs::{Service, Vcs};
+use repoyard_base::Vcs;
+use repoyard_domain::access::Level;
+use repoyard_domain::audit::{self, Event};
+use repoyard_domain::repos::locks;
+use repoyard_vcs::Service;
 use serde_json::json;
 
 use crate::http::url::Query;

@@ -7,13 +7,15 @@ use std::time::Duration;
 
 use axum::body::Body;
 use futures::TryStreamExt;
-use repoyard_shared::access::{Actor, Level};
-use repoyard_shared::audit::{self, Event};
-use repoyard_shared::clock::Time;
-use repoyard_shared::repos::contents::Writer;
-use repoyard_shared::repos::{RepoId, locks};
-use repoyard_shared::vcs::{Input, RefMap, WireRequest};
-use repoyard_shared::{Result, Yard};
+use repoyard_base::Result;
+use repoyard_base::clock::Time;
+use repoyard_base::ids::RepoId;
+use repoyard_domain::access::Level;
+use repoyard_domain::audit::{self, Event};
+use repoyard_domain::repos::contents::Writer;
+use repoyard_domain::repos::locks;
+use repoyard_domain::{Actor, Yard};
+use repoyard_vcs::{Input, RefMap, WireRequest};
 use serde_json::{Value, json};
 
 use crate::http::Visit;

@@ -7,7 +7,7 @@ use std::path::{Path, PathBuf};
 
 use anyhow::{Context, Result, anyhow};
 use clap::Args;
-use repoyard_shared::text::decode_document;
+use repoyard_base::text::decode_document;
 use serde_json::{Map, Value};
 
 use super::{Connection, Flavour, Format};

@@ -1,15 +1,15 @@
 //! Help and suggestions, from the same declarations that the server dispatches on.
 
-use crate::terminal::tell;
 use std::fmt::Write;
 use std::process::ExitCode;
 
 use anyhow::Result;
 use clap::CommandFactory;
 use repoyard_api::rpc::reference::MethodHelp;
-use repoyard_shared::text::closest;
+use repoyard_base::text::closest;
 use serde_json::{Map, Value};
 
+use crate::terminal::tell;
 use crate::{Cli, Usage, print};
 
 pub fn show(methods: &[MethodHelp], name: Option<&str>) -> Result<ExitCode> {

@@ -2,13 +2,14 @@
 //!
 //! Every attempt builds in a staging folder of its own, and only the commit that ends the job moves one into place.
 
-use repoyard_shared::access::Actor;
-use repoyard_shared::jobs::Outcome;
-use repoyard_shared::jobs::lease::Lease;
-use repoyard_shared::mirror::{self, schedule};
-use repoyard_shared::repos::{self, creation::Draft, update};
-use repoyard_shared::vcs::{Source, Vcs};
-use repoyard_shared::{Error, Result};
+use repoyard_base::{Error, Result, Vcs};
+use repoyard_domain::Actor;
+use repoyard_domain::jobs::Outcome;
+use repoyard_domain::jobs::lease::Lease;
+use repoyard_domain::mirror::{self, schedule};
+use repoyard_domain::repos::creation::Draft;
+use repoyard_domain::repos::{self, update};
+use repoyard_vcs::Source;
 
 pub async fn run(lease: &Lease) -> Result<()> {
     let yard = &lease.yard;

@@ -2,10 +2,10 @@
 //!
 //! All of it is one commit with the job's end, so it happens once or not at all.
 
-use repoyard_shared::Result;
-use repoyard_shared::jobs::Outcome;
-use repoyard_shared::jobs::lease::Lease;
-use repoyard_shared::repos::trash::{self, Forks};
+use repoyard_base::Result;
+use repoyard_domain::jobs::Outcome;
+use repoyard_domain::jobs::lease::Lease;
+use repoyard_domain::repos::trash::{self, Forks};
 
 pub async fn run(lease: &Lease, forks: Forks) -> Result<()> {
     // The rights are checked again, since there may be new forks by now.

@@ -2,11 +2,12 @@
 //!
 //! Every attempt builds in a staging folder of its own, and only the commit that ends the job moves one into place.
 
-use repoyard_shared::jobs::Outcome;
-use repoyard_shared::jobs::lease::Lease;
-use repoyard_shared::repos::RepoId;
-use repoyard_shared::repos::creation::{self, Draft};
-use repoyard_shared::{Error, Result, Session, mirror};
+use repoyard_base::ids::RepoId;
+use repoyard_base::{Error, Result};
+use repoyard_domain::jobs::Outcome;
+use repoyard_domain::jobs::lease::Lease;
+use repoyard_domain::repos::creation::{self, Draft};
+use repoyard_domain::{Session, mirror};
 
 use super::PATIENCE;
 

@@ -10,9 +10,9 @@ mod stats;
 
 use std::time::Duration;
 
-use repoyard_shared::Result;
-use repoyard_shared::jobs::Work;
-use repoyard_shared::jobs::lease::Lease;
+use repoyard_base::Result;
+use repoyard_domain::jobs::Work;
+use repoyard_domain::jobs::lease::Lease;
 
 /// How long a job waits for a push to end before it gives up its slot and queues again.
 const PATIENCE: Duration = Duration::from_secs(1);

@@ -3,13 +3,13 @@
 //! The transfer goes into staging. Storing it moves refs towards the upstream's, so a second run
 //! finds nothing to do or finishes what the first began.
 
-use repoyard_shared::access::Actor;
-use repoyard_shared::jobs::Outcome;
-use repoyard_shared::jobs::lease::Lease;
-use repoyard_shared::mirror::{self, schedule};
-use repoyard_shared::repos::contents::Writer;
-use repoyard_shared::vcs::Source;
-use repoyard_shared::{Error, Result};
+use repoyard_base::{Error, Result};
+use repoyard_domain::Actor;
+use repoyard_domain::jobs::Outcome;
+use repoyard_domain::jobs::lease::Lease;
+use repoyard_domain::mirror::{self, schedule};
+use repoyard_domain::repos::contents::Writer;
+use repoyard_vcs::Source;
 
 use super::PATIENCE;
 

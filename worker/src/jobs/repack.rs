@@ -3,12 +3,12 @@
 //! The slow part works on a hard-linked copy, so pushes go on. Old files go only after the new pack
 //! is on disk, so every object is readable at every moment.
 
-use repoyard_shared::Result;
-use repoyard_shared::access::Actor;
-use repoyard_shared::jobs::Outcome;
-use repoyard_shared::jobs::lease::Lease;
-use repoyard_shared::repos::contents::Writer;
-use repoyard_shared::repos::creation::Draft;
+use repoyard_base::Result;
+use repoyard_domain::Actor;
+use repoyard_domain::jobs::Outcome;
+use repoyard_domain::jobs::lease::Lease;
+use repoyard_domain::repos::contents::Writer;
+use repoyard_domain::repos::creation::Draft;
 
 use super::PATIENCE;
 

@@ -2,10 +2,10 @@
 //!
 //! It only reads the disk, and writes in one commit with the job's end.
 
-use repoyard_shared::Result;
-use repoyard_shared::jobs::Outcome;
-use repoyard_shared::jobs::lease::Lease;
-use repoyard_shared::repos::adoption::Survey;
+use repoyard_base::Result;
+use repoyard_domain::jobs::Outcome;
+use repoyard_domain::jobs::lease::Lease;
+use repoyard_domain::repos::adoption::Survey;
 
 pub async fn run(lease: &Lease, remove_obsolete: bool, dry_run: bool) -> Result<()> {
     let mut session = lease.yard.session();

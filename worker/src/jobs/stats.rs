@@ -2,12 +2,12 @@
 //!
 //! The result replaces the previous one whole.
 
-use repoyard_shared::Result;
-use repoyard_shared::access::Actor;
-use repoyard_shared::jobs::Outcome;
-use repoyard_shared::jobs::lease::Lease;
-use repoyard_shared::repos::{self, stats, stats::Stats};
-use repoyard_shared::vcs::Revision;
+use repoyard_base::Result;
+use repoyard_domain::Actor;
+use repoyard_domain::jobs::Outcome;
+use repoyard_domain::jobs::lease::Lease;
+use repoyard_domain::repos::{self, stats};
+use repoyard_vcs::{Revision, Stats};
 
 pub async fn run(lease: &Lease) -> Result<()> {
     let system = Actor::system();
@@ -24,7 +24,7 @@ pub async fn run(lease: &Lease) -> Result<()> {
     };
     let counted = count.await;
     if repos::by_id(&mut session, &system, repo.id).await?.name != repo.name {
-        return Err(repoyard_shared::Error::Busy("the repository was moved while it was read".to_owned()));
+        return Err(repoyard_base::Error::Busy("the repository was moved while it was read".to_owned()));
     }
     stats::store(&mut session, repo.id, &counted?).await?;
     lease.succeed(session, Outcome::Maintained).await

@@ -1,11 +1,12 @@
 use std::net::IpAddr;
 
-use repoyard_shared::accounts::expiry::Expiry;
-use repoyard_shared::accounts::keys::{self, KeyId};
-use repoyard_shared::accounts::passwords::PasswordHash;
-use repoyard_shared::accounts::users::{self, Profile};
-use repoyard_shared::accounts::{auth, emails, ip_ranges};
-use repoyard_shared::clock::Time;
+use repoyard_base::addresses::parse_range;
+use repoyard_base::clock::Time;
+use repoyard_base::ids::KeyId;
+use repoyard_domain::accounts::expiry::Expiry;
+use repoyard_domain::accounts::passwords::PasswordHash;
+use repoyard_domain::accounts::users::{self, Profile};
+use repoyard_domain::accounts::{auth, emails, ip_ranges, keys};
 
 use super::prelude::*;
 use crate::http::Problem;
@@ -141,7 +142,7 @@ async fn change_password(call: &mut Call, args: ChangePassword) -> Outcome<Done>
     if user.has_password() {
         let current = args.current_password.unwrap_or_default();
         let ip = call.actor.ip.unwrap_or(IpAddr::from([0; 4]));
-        auth::check_password(&call.app.yard, &user, &current, ip).await?.map_err(|refusal| match refusal {
+        call.app.authenticator.check_password(&user, &current, ip).await?.map_err(|refusal| match refusal {
             auth::Refusal::Invalid => Error::invalid("current_password", "it is wrong"),
             refusal => Error::Limit(Problem::from(refusal).message),
         })?;
@@ -204,7 +205,7 @@ struct IpRange {
 
 async fn get_ip(call: &mut Call, args: GetIp) -> Outcome<Addresses> {
     let user = call.own_user(&args.whose.userid).await?;
-    let ranges = user.ip_ranges.iter().filter_map(|range| ip_ranges::parse_range(range).ok());
+    let ranges = user.ip_ranges.iter().filter_map(|range| parse_range(range).ok());
     let user_ips = ranges
         .map(|range| IpRange { ip_addr: range.to_string(), ip_range: [range.network(), range.broadcast()] })
         .collect();

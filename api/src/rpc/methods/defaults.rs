@@ -1,4 +1,4 @@
-use repoyard_shared::access::{Scope, defaults};
+use repoyard_domain::access::{Scope, defaults};
 
 use super::prelude::*;
 

@@ -1,9 +1,9 @@
-use repoyard_shared::access::Scope;
-use repoyard_shared::access::globals::{self, Right};
-use repoyard_shared::access::grants::{self, Grantee};
-use repoyard_shared::names;
-use repoyard_shared::repos::groups::{self, Children};
-use repoyard_shared::text::shorten;
+use repoyard_base::names;
+use repoyard_base::text::shorten;
+use repoyard_domain::access::Scope;
+use repoyard_domain::access::globals::{self, Right};
+use repoyard_domain::access::grants::{self, Grantee};
+use repoyard_domain::repos::groups::{self, Children};
 
 use super::prelude::*;
 

@@ -1,9 +1,10 @@
 use std::collections::BTreeMap;
 
-use repoyard_shared::clock::Time;
-use repoyard_shared::repos::{Repo, stats};
-use repoyard_shared::text::shorten;
-use repoyard_shared::vcs::{Backend, ChangesetId, Limit, LogQuery, Revision, Vcs};
+use repoyard_base::Vcs;
+use repoyard_base::clock::Time;
+use repoyard_base::text::shorten;
+use repoyard_domain::repos::{Repo, stats};
+use repoyard_vcs::{Backend, ChangesetId, Limit, LogQuery, Revision};
 
 use super::prelude::*;
 use crate::rpc::replies::changeset::{ChangesetView, RefsView};

@@ -1,4 +1,5 @@
-use repoyard_shared::jobs::{self, Filter, Job, JobId, Kind, State, workers};
+use repoyard_base::ids::JobId;
+use repoyard_domain::jobs::{self, Filter, Job, Kind, State, workers};
 
 use super::prelude::*;
 use crate::rpc::arguments::Wait;
@@ -28,7 +29,7 @@ impl WhichJob {
             .trim()
             .parse()
             .map(JobId)
-            .map_err(|_| Error::not_found("job", repoyard_shared::text::shorten(&self.jobid, 60)))
+            .map_err(|_| Error::not_found("job", repoyard_base::text::shorten(&self.jobid, 60)))
     }
 }
 
@@ -45,7 +46,7 @@ async fn get_job(call: &mut Call, args: GetJob) -> Outcome<JobView> {
     let job = match args.wait.filter(|wait| wait.0.is_some()) {
         Some(wait) => {
             let job = wait_for(&call.app, &call.actor, args.which.id()?, wait).await?;
-            call.actor.confirm(&mut call.session).await?;
+            call.session.confirm(&call.actor).await?;
             job
         }
         None => jobs::get(&mut call.session, &call.actor, args.which.id()?).await?,

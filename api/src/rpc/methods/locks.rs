@@ -1,4 +1,4 @@
-use repoyard_shared::repos::{Repo, locks};
+use repoyard_domain::repos::{Repo, locks};
 
 use super::prelude::*;
 use crate::dialect::Dialect;

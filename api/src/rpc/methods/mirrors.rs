@@ -1,9 +1,9 @@
 use std::time::Duration;
 
-use repoyard_shared::jobs::{self, Kind, Work};
-use repoyard_shared::mirror::{self, kept};
-use repoyard_shared::repos::contents::Writer;
-use repoyard_shared::repos::update;
+use repoyard_domain::jobs::{self, Kind, Work};
+use repoyard_domain::mirror::{self, kept};
+use repoyard_domain::repos::contents::Writer;
+use repoyard_domain::repos::update;
 
 use super::prelude::*;
 use crate::rpc::replies::job::{Queued, RepoMessage, Rescanned, failed_wording};

@@ -17,7 +17,7 @@ mod users;
 use std::collections::HashMap;
 use std::sync::LazyLock;
 
-use repoyard_shared::access::Actor;
+use repoyard_domain::Actor;
 
 use super::method::Method;
 use crate::dialect::Dialect;
@@ -64,8 +64,8 @@ pub fn is_open_to(name: &str, actor: &Actor, dialect: &Dialect) -> bool {
 
 /// What every file of methods needs.
 mod prelude {
-    pub use repoyard_shared::Error;
-    pub use repoyard_shared::access::Level;
+    pub use repoyard_base::Error;
+    pub use repoyard_domain::access::Level;
     pub use schemars::JsonSchema;
     pub use serde::{Deserialize, Serialize};
 

@@ -1,9 +1,9 @@
 use std::collections::HashMap;
 
-use repoyard_shared::access::{Scope, grants};
-use repoyard_shared::names;
-use repoyard_shared::repos::groups::{self, NewGroup, RepoGroup};
-use repoyard_shared::text::shorten;
+use repoyard_base::names;
+use repoyard_base::text::shorten;
+use repoyard_domain::access::{Scope, grants};
+use repoyard_domain::repos::groups::{self, NewGroup, RepoGroup};
 
 use super::prelude::*;
 use super::repos::destination;

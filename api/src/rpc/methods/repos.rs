@@ -1,14 +1,16 @@
-use repoyard_shared::access::globals::{Globals, Right};
-use repoyard_shared::access::{Scope, grants};
-use repoyard_shared::db::Listing;
-use repoyard_shared::jobs::{JobId, Kind};
-use repoyard_shared::mirror::schedule::parse_interval;
-use repoyard_shared::names::{self, Ref};
-use repoyard_shared::repos::creation::{self, NewRepo};
-use repoyard_shared::repos::update::{self, Changes, Options};
-use repoyard_shared::repos::{self, Repo, State, contents};
-use repoyard_shared::text::shorten;
-use repoyard_shared::vcs::{Refs, Vcs};
+use repoyard_base::Vcs;
+use repoyard_base::ids::JobId;
+use repoyard_base::names::{self, Ref};
+use repoyard_base::text::shorten;
+use repoyard_domain::Listing;
+use repoyard_domain::access::globals::{Globals, Right};
+use repoyard_domain::access::{Scope, grants};
+use repoyard_domain::jobs::Kind;
+use repoyard_domain::mirror::schedule::parse_interval;
+use repoyard_domain::repos::creation::{self, NewRepo};
+use repoyard_domain::repos::update::{self, Changes, Options};
+use repoyard_domain::repos::{self, Repo, State, contents};
+use repoyard_vcs::Refs;
 
 use super::prelude::*;
 use crate::dialect::fill;

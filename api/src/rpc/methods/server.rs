@@ -1,6 +1,5 @@
-use repoyard_shared::VERSION;
-use repoyard_shared::audit::{self, Filter};
-use repoyard_shared::vcs::Vcs;
+use repoyard_base::{VERSION, Vcs};
+use repoyard_domain::audit::{self, Filter};
 use serde_json::Value;
 
 use super::prelude::*;

@@ -1,5 +1,5 @@
-use repoyard_shared::jobs::{self, Kind, Work};
-use repoyard_shared::repos::trash::{self, Forks};
+use repoyard_domain::jobs::{self, Kind, Work};
+use repoyard_domain::repos::trash::{self, Forks};
 
 use super::prelude::*;
 use crate::rpc::replies::job::{Queued, deleted, failed_wording};
@@ -66,7 +66,7 @@ struct DeletedRepository {
 
 async fn get_deleted_repos(call: &mut Call, _: GetDeletedRepos) -> Outcome<Vec<DeletedRepository>> {
     let retention = call.app.yard.settings.trash_retention;
-    let show = |repo: repoyard_shared::repos::Repo| DeletedRepository {
+    let show = |repo: repoyard_domain::repos::Repo| DeletedRepository {
         repo_id: repo.id.0,
         repo_type: repo.vcs.as_str(),
         deleted_on: repo.removed_at.map(Date),

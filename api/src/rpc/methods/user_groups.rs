@@ -1,6 +1,6 @@
-use repoyard_shared::access::globals::{Globals, Right};
-use repoyard_shared::accounts::user_groups::{self, Changes, UserGroup};
-use repoyard_shared::text::shorten;
+use repoyard_base::text::shorten;
+use repoyard_domain::access::globals::{Globals, Right};
+use repoyard_domain::accounts::user_groups::{self, Changes, UserGroup};
 
 use super::prelude::*;
 use crate::dialect::fill;

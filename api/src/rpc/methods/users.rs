@@ -1,10 +1,10 @@
 use std::collections::BTreeMap;
 
-use repoyard_shared::access::globals::Globals;
-use repoyard_shared::access::{Scope, grants};
-use repoyard_shared::accounts::passwords::PasswordHash;
-use repoyard_shared::accounts::users::{self, Profile};
-use repoyard_shared::text::shorten;
+use repoyard_base::text::shorten;
+use repoyard_domain::access::globals::Globals;
+use repoyard_domain::access::{Scope, grants};
+use repoyard_domain::accounts::passwords::PasswordHash;
+use repoyard_domain::accounts::users::{self, Profile};
 
 use super::prelude::*;
 use super::repos::Page;

@@ -2,8 +2,8 @@
 
 use std::collections::BTreeMap;
 
-use repoyard_shared::clock::Time;
-use repoyard_shared::vcs::{Changeset, ChangesetId, Refs};
+use repoyard_base::clock::Time;
+use repoyard_vcs::{Changeset, ChangesetId, Refs};
 use schemars::JsonSchema;
 use serde::Serialize;
 

@@ -2,11 +2,12 @@
 
 use std::collections::HashMap;
 
-use repoyard_shared::jobs::{self, Job, Kind, Outcome, State, Work};
-use repoyard_shared::mirror::Pulled;
-use repoyard_shared::repos::adoption::Report;
-use repoyard_shared::repos::{self, trash::Forks};
-use repoyard_shared::{Result, Session};
+use repoyard_base::Result;
+use repoyard_domain::jobs::{self, Job, Kind, Outcome, State, Work};
+use repoyard_domain::mirror::Pulled;
+use repoyard_domain::repos::adoption::Report;
+use repoyard_domain::repos::trash::Forks;
+use repoyard_domain::{Session, repos};
 use schemars::JsonSchema;
 use serde::Serialize;
 use serde_json::Value;

@@ -7,9 +7,9 @@ pub mod user;
 
 use std::borrow::Cow;
 
-use repoyard_shared::access::Actor;
-use repoyard_shared::clock::Time;
-use repoyard_shared::secrets::Vault;
+use repoyard_base::clock::Time;
+use repoyard_base::secrets::Vault;
+use repoyard_domain::Actor;
 use schemars::{JsonSchema, Schema, SchemaGenerator, json_schema};
 use serde::{Serialize, Serializer};
 

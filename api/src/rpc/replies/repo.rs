@@ -1,9 +1,10 @@
 //! Repositories.
 
-use repoyard_shared::accounts::{User, users};
-use repoyard_shared::repos::Repo;
-use repoyard_shared::vcs::Revision;
-use repoyard_shared::{Result, Session};
+use repoyard_base::Result;
+use repoyard_domain::Session;
+use repoyard_domain::accounts::{User, users};
+use repoyard_domain::repos::Repo;
+use repoyard_vcs::Revision;
 use schemars::JsonSchema;
 use serde::Serialize;
 

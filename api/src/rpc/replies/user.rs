@@ -1,10 +1,11 @@
 //! Users, user groups, and the members of what they have grants on.
 
-use repoyard_shared::Result;
-use repoyard_shared::access::Scope;
-use repoyard_shared::access::grants::Members;
-use repoyard_shared::accounts::user_groups::UserGroup;
-use repoyard_shared::accounts::{User, UserId};
+use repoyard_base::Result;
+use repoyard_base::ids::UserId;
+use repoyard_domain::access::Scope;
+use repoyard_domain::access::grants::Members;
+use repoyard_domain::accounts::User;
+use repoyard_domain::accounts::user_groups::UserGroup;
 use schemars::JsonSchema;
 use serde::Serialize;
 

@@ -1,0 +1,14 @@
+//! Users, their groups, and the ways they prove who they are.
+
+pub mod auth;
+pub mod emails;
+pub mod expiry;
+pub mod first_start;
+pub mod ip_ranges;
+pub mod keys;
+pub mod passwords;
+pub mod sign_ins;
+pub mod user_groups;
+pub mod users;
+
+pub use self::users::User;

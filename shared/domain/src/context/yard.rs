@@ -1,0 +1,72 @@
+//! An open installation: its settings, database, repository root and queue.
+
+use std::ops::Deref;
+use std::sync::Arc;
+
+use repoyard_base::secrets::Vault;
+use repoyard_base::settings::Settings;
+use repoyard_base::{Error, Result};
+use repoyard_store::Unit;
+use repoyard_store::db::Db;
+use repoyard_store::queue::Queue;
+use repoyard_store::storage::Storage;
+use repoyard_vcs::Tools;
+
+use crate::{Precedence, Session};
+
+#[derive(Clone)]
+pub struct Yard(Arc<Parts>);
+
+pub struct Parts {
+    pub settings: Settings,
+    pub db: Db,
+    pub vault: Vault,
+    pub storage: Storage,
+    pub queue: Queue,
+    pub tools: Tools,
+    pub precedence: Precedence,
+}
+
+impl Deref for Yard {
+    type Target = Parts;
+    fn deref(&self) -> &Parts {
+        &self.0
+    }
+}
+
+impl Yard {
+    pub(crate) async fn connect(settings: Settings, precedence: Precedence) -> Result<Self> {
+        let db = Db::open(&settings).await?;
+        let (uid, vault) = repoyard_store::identify(&db, &settings).await?;
+        let storage = Storage::new(settings.repo_root.clone(), uid.clone());
+        let queue = Queue::new(settings.redis_url.as_ref(), &uid)?;
+        let tools = Tools::new(Arc::new(storage.clone()));
+        Ok(Self(Arc::new(Parts { settings, db, vault, storage, queue, tools, precedence })))
+    }
+
+    pub fn session(&self) -> Session {
+        self.session_on(self.db.clone())
+    }
+
+    pub(crate) fn session_on(&self, db: Db) -> Session {
+        Session::new(self.clone(), Unit::new(db, self.storage.clone(), self.queue.clone()))
+    }
+
+    pub(crate) async fn mark_root(&self, session: &mut Session) -> Result<()> {
+        self.storage.mark().await?;
+        session.record("UPDATE installation SET root_marked = 1", vec![]).await.map(drop)
+    }
+
+    /// Whether every part that requests depend on answers, and a line of JSON that says which does not.
+    pub async fn readiness(&self) -> (bool, String) {
+        let database = async {
+            let answer = tokio::time::timeout(std::time::Duration::from_secs(2), self.db.version()).await;
+            answer.map_err(|_| Error::Setup("the database does not answer".to_owned()))?.map(drop)
+        };
+        let (database, queue, storage) = tokio::join!(database, self.queue.check(), self.storage.check());
+        let is_ready = database.is_ok() && queue.is_ok() && storage.is_ok();
+        let word = |check: Result<()>| check.map_or_else(|error| error.to_string(), |()| "ok".to_owned());
+        let report = serde_json::json!({"database": word(database), "queue": word(queue), "storage": word(storage)});
+        (is_ready, format!("{report}\n"))
+    }
+}

@@ -1,0 +1,245 @@
+//! What workers do to jobs: claim one, keep its lease, and end it.
+//!
+//! A claim counts up `attempts`. Every later write is conditional on that number, so a worker that
+//! lost its job, however long ago, changes nothing.
+
+use std::sync::atomic::{AtomicBool, Ordering};
+use std::time::Duration;
+
+use repoyard_base::clock::Time;
+use repoyard_base::ids::JobId;
+use repoyard_base::text::shorten;
+use repoyard_base::{Error, Progress, Result};
+use repoyard_store::db::{Engine, Param};
+use repoyard_vcs::{Source, Transfer};
+use serde_json::json;
+
+use super::submit::{ended, ended_without_result};
+use super::{Job, Outcome, Work};
+use crate::accounts::users;
+use crate::audit::{self, Event};
+use crate::mirror::schedule;
+use crate::{Actor, Session, Yard};
+
+/// A job that has outlived this many workers is probably what kills them.
+const MOST_RESCUES: i64 = 10;
+const LONGEST_BACK_OFF: Duration = Duration::from_secs(300);
+const BUSY_DELAY: Duration = Duration::from_millis(500);
+
+/// The condition of every write under a lease.
+const HELD: &str = "id = $1 AND state = 'running' AND attempts = $2";
+
+/// Queued jobs that may start at `$1`, best first. Jobs that touch one repository start in the order of their ids.
+const STARTABLE: &str = "SELECT j.id FROM jobs j WHERE j.state = 'queued' AND j.behind = 0 AND j.run_after <= $1 \
+    AND (SELECT MIN(b.id) FROM jobs b WHERE b.finished_at IS NULL AND b.repo_id = j.repo_id) = j.id \
+    AND (SELECT MIN(b.id) FROM jobs b WHERE b.state = 'running' AND b.repo_id = j.repo_id) IS NULL \
+    AND COALESCE((SELECT MIN(b.id) FROM jobs b WHERE b.finished_at IS NULL AND b.repo_id = j.source_id), j.id) >= j.id \
+    AND COALESCE((SELECT MIN(b.id) FROM jobs b WHERE b.finished_at IS NULL AND b.source_id = j.repo_id), j.id) >= j.id \
+    ORDER BY j.turn, j.id";
+
+/// One attempt at a job.
+pub struct Lease {
+    pub yard: Yard,
+    pub job: Job,
+    pub progress: Progress,
+    publishing: AtomicBool,
+}
+
+pub(crate) async fn startable(session: &mut Session, limit: usize) -> Result<Vec<JobId>> {
+    session.all(&format!("{STARTABLE} LIMIT {limit}"), params![Time::now()]).await
+}
+
+impl Lease {
+    fn new(yard: &Yard, job: Job) -> Self {
+        Self { yard: yard.clone(), job, progress: Progress::default(), publishing: AtomicBool::new(false) }
+    }
+
+    /// Takes the job whose turn it is, if any can start.
+    pub async fn claim(yard: &Yard, worker: &str) -> Result<Option<Self>> {
+        let skip_claimed = if yard.db.engine == Engine::Postgres { "FOR UPDATE SKIP LOCKED" } else { "" };
+        let claim = format!(
+            "UPDATE jobs SET state = 'running', attempts = attempts + 1, worker = $2, lease_until = $3, publishing = 0, \
+             phase = 'starting', percent = NULL, started_at = COALESCE(started_at, $1) \
+             WHERE id = ({STARTABLE} LIMIT 1 {skip_claimed}) RETURNING {}",
+            Job::COLUMNS
+        );
+        let now = Time::now();
+        let claimed =
+            yard.session().record_returning(&claim, params![now, worker, now + yard.settings.lease]).await?.pop();
+        Ok(claimed.map(|job| Self::new(yard, job)))
+    }
+
+    pub fn transfer<'a>(&'a self, source: &'a Source) -> Transfer<'a> {
+        Transfer { source, progress: &self.progress, stall_limit: self.yard.settings.stall_limit }
+    }
+
+    /// Whether the attempt has begun to store its result.
+    pub fn is_publishing(&self) -> bool {
+        self.publishing.load(Ordering::SeqCst)
+    }
+
+    fn values(&self, more: Vec<Param>) -> Vec<Param> {
+        [params![self.job.id, self.job.attempts], more].concat()
+    }
+
+    /// Changes the job's row if the lease still holds. The values of `assignments` start at `$3`.
+    async fn update(&self, session: &mut Session, assignments: &str, values: Vec<Param>) -> Result<()> {
+        match session.record(&format!("UPDATE jobs SET {assignments} WHERE {HELD}"), self.values(values)).await? {
+            0 => Err(Error::LeaseLost),
+            _ => Ok(()),
+        }
+    }
+
+    /// Whether the job was neither cancelled nor given away. This only reads.
+    pub async fn is_held(&self) -> Result<bool> {
+        self.yard.session().exists(&format!("SELECT 1 FROM jobs WHERE {HELD}"), self.values(vec![])).await
+    }
+
+    /// Extends the lease and stores the progress.
+    pub async fn renew(&self) -> Result<()> {
+        let (phase, percent) = self.progress.get();
+        let values =
+            params![Time::now() + self.yard.settings.lease, Some(phase).filter(|phase| !phase.is_empty()), percent];
+        self.update(&mut self.yard.session(), "lease_until = $3, phase = COALESCE($4, phase), percent = $5", values)
+            .await
+    }
+
+    /// Checks the lease before a write outside the database, after which the job cannot be cancelled.
+    ///
+    /// The caller holds the repository's lock, so a successor cannot start writing before it has finished.
+    pub async fn begin_publishing(&self) -> Result<()> {
+        self.progress.set("storing", None);
+        self.publishing.store(true, Ordering::SeqCst);
+        self.update(
+            &mut self.yard.session(),
+            "lease_until = $3, publishing = 1",
+            params![Time::now() + self.yard.settings.lease],
+        )
+        .await
+    }
+
+    /// The user who asked for the job, with the rights they have now.
+    ///
+    /// A job asks before it starts, and again in the transaction that stores its result.
+    pub async fn actor(&self, session: &mut Session) -> Result<Actor> {
+        let user = users::by_id(session, self.job.user_id).await.map(Some).or_else(Error::not_found_as_none)?;
+        let user = user
+            .filter(|user| user.active)
+            .ok_or_else(|| Error::Forbidden("the job's user is no longer active".to_owned()))?;
+        Ok(user.actor(self.yard.precedence))
+    }
+
+    /// Commits the session's changes together with the job's success, or neither.
+    pub async fn succeed(&self, mut session: Session, outcome: Outcome) -> Result<()> {
+        self.publishing.store(true, Ordering::SeqCst);
+        session.begin().await?;
+        let done = "state = 'succeeded', finished_at = $3, outcome = $4, lease_until = NULL, publishing = 0, \
+            phase = 'done', percent = 100, error = NULL, error_code = NULL";
+        self.update(&mut session, done, params![Time::now(), serde_json::to_string(&outcome)?]).await?;
+        let Job { id, kind, repo_id, repo_name, user_id, user_name, work, .. } = &self.job;
+        if outcome.is_a_change(&work.0) {
+            let actor = Actor { id: *user_id, name: user_name.clone().unwrap_or_default(), ..Actor::system() };
+            let details = json!({"job_id": id.to_string(), "method": kind, "outcome": outcome});
+            let event =
+                Event { action: "job_succeeded", repo: repo_name.as_deref().map(|name| (*repo_id, name)), details };
+            audit::record(&mut session, &actor, event).await?;
+        }
+        ended(&mut session, &self.job).await?;
+        session.commit().await
+    }
+
+    /// Records a failed attempt. After a passing error the job is queued again, up to `job_attempts`.
+    pub async fn fail(&self, error: &Error) -> Result<()> {
+        let mut session = self.yard.session();
+        let settings = &self.yard.settings;
+        session.begin().await?;
+        if matches!(error, Error::Busy(_)) {
+            self.requeue(&mut session, BUSY_DELAY).await?;
+            return session.commit().await;
+        }
+        self.note(&mut session, error, "failures").await?;
+        let failures = self.job.failures + 1;
+        // An outage of our own says nothing about the upstream, and must not fail a pull early.
+        let is_superseded = matches!(error, Error::Upstream { .. }) && self.has_waiting_twin(&mut session).await?;
+        if error.is_passing() && failures < i64::from(settings.job_attempts) && !is_superseded {
+            let back_off = settings.retry_delay.saturating_mul(1 << (failures - 1).min(20));
+            self.requeue(&mut session, back_off.min(LONGEST_BACK_OFF)).await?;
+        } else {
+            self.give_up(&mut session, error).await?;
+        }
+        session.commit().await
+    }
+
+    /// Hands the job back untouched, as a worker does that has to stop.
+    pub async fn release(&self) -> Result<()> {
+        let mut session = self.yard.session();
+        session.begin().await?;
+        self.requeue(&mut session, Duration::ZERO).await?;
+        session.announce_queued(self.job.id).await?;
+        session.commit().await
+    }
+
+    async fn note(&self, session: &mut Session, error: &Error, counter: &str) -> Result<()> {
+        let message = self.message(error);
+        self.update(
+            session,
+            &format!("{counter} = {counter} + 1, error = $3, error_code = $4"),
+            params![message, error.code()],
+        )
+        .await?;
+        let insert = "INSERT INTO job_errors (job_id, attempt, worker, error, created_at) VALUES ($1, $2, $3, $4, $5)";
+        session.record(insert, self.values(params![self.job.worker, message, Time::now()])).await.map(drop)
+    }
+
+    fn message(&self, error: &Error) -> String {
+        shorten(&self.yard.storage.hide_root(&error.to_string()), 2000)
+    }
+
+    /// A waiting job that does the same serves as the retry.
+    async fn has_waiting_twin(&self, session: &mut Session) -> Result<bool> {
+        let twin =
+            "SELECT 1 FROM jobs WHERE repo_id = $1 AND finished_at IS NULL AND state = 'queued' AND merge_key = $2";
+        session.exists(twin, params![self.job.repo_id, self.job.work.0.merge_key()]).await
+    }
+
+    async fn requeue(&self, session: &mut Session, delay: Duration) -> Result<()> {
+        let requeue = "state = 'queued', run_after = $3, lease_until = NULL, publishing = 0, worker = NULL, phase = NULL, percent = NULL";
+        self.update(session, requeue, params![Time::now() + delay]).await
+    }
+
+    async fn give_up(&self, session: &mut Session, error: &Error) -> Result<()> {
+        self.update(
+            session,
+            "state = 'failed', finished_at = $3, lease_until = NULL, publishing = 0",
+            params![Time::now()],
+        )
+        .await?;
+        if matches!(self.job.work.0, Work::Pull { sealed_uri: None }) {
+            schedule::note_failure(session, self.job.repo_id, &self.message(error)).await?;
+        }
+        ended_without_result(session, &mut self.job.clone()).await
+    }
+}
+
+/// Takes jobs away from workers that have gone silent.
+pub(crate) async fn rescue_expired(yard: &Yard) -> Result<()> {
+    let expired = format!("SELECT {} FROM jobs WHERE state = 'running' AND lease_until < $1", Job::COLUMNS);
+    let mut session = yard.session();
+    if !session.exists(&expired, params![Time::now()]).await? {
+        return Ok(());
+    }
+    session.begin().await?;
+    for job in session.all::<Job>(&expired, params![Time::now()]).await? {
+        tracing::warn!(job = %job.id, worker = job.worker, "the job's lease ran out");
+        let lease = Lease::new(yard, job);
+        let error = Error::Setup("the worker stopped answering".to_owned());
+        lease.note(&mut session, &error, "rescues").await?;
+        if lease.job.rescues + 1 < MOST_RESCUES {
+            lease.requeue(&mut session, Duration::ZERO).await?;
+            session.announce_queued(lease.job.id).await?;
+        } else {
+            lease.give_up(&mut session, &error).await?;
+        }
+    }
+    session.commit().await
+}

@@ -1,0 +1,154 @@
+//! Jobs. Their rows are the truth; the queue only wakes workers.
+
+pub mod lease;
+pub mod overview;
+mod submit;
+mod work;
+pub mod workers;
+
+use std::collections::HashMap;
+use std::time::Duration;
+
+use repoyard_base::clock::Time;
+use repoyard_base::ids::{JobId, RepoId, UserId};
+use repoyard_base::{Error, Result, word_enum};
+use repoyard_store::db::{Conditions, Json, id_list};
+
+pub(crate) use self::submit::cancel_for_repos;
+pub use self::submit::{cancel, retry, submit};
+pub use self::work::{Kind, Outcome, Work};
+use crate::{Actor, Session, Yard};
+
+/// How often a waiting caller looks for itself, in case the queue's notice is lost.
+const WAIT_POLL: Duration = Duration::from_millis(500);
+
+word_enum! {
+    pub enum State {
+        Queued = "queued",
+        Running = "running",
+        Succeeded = "succeeded",
+        Failed = "failed",
+        Cancelled = "cancelled",
+    }
+}
+
+word_column!(State);
+
+impl State {
+    pub fn is_open(self) -> bool {
+        matches!(self, Self::Queued | Self::Running)
+    }
+}
+
+record! {
+    pub struct Job {
+        pub id: JobId = "id",
+        pub kind: Kind = "method",
+        pub work: Json<Work> = "payload",
+        /// 0 for a job on the whole root.
+        pub repo_id: RepoId = "repo_id",
+        /// The repository's name when the job was submitted.
+        pub repo_name: Option<String> = "repo_name",
+        pub user_id: UserId = "user_id",
+        pub user_name: Option<String> = "user_name",
+        pub state: State = "state",
+        pub attempts: i64 = "attempts",
+        failures: i64 = "failures",
+        rescues: i64 = "rescues",
+        pub worker: Option<String> = "worker",
+        pub phase: Option<String> = "phase",
+        pub percent: Option<i64> = "percent",
+        pub outcome: Option<Json<Outcome>> = "outcome",
+        pub error: Option<String> = "error",
+        pub error_code: Option<String> = "error_code",
+        pub created_at: Time = "created_at",
+        pub started_at: Option<Time> = "started_at",
+        pub finished_at: Option<Time> = "finished_at",
+    }
+}
+
+record! {
+    /// Why one attempt did not finish its job.
+    pub struct AttemptError {
+        pub attempt: i64 = "attempt",
+        pub worker: Option<String> = "worker",
+        pub error: String = "error",
+        pub created_at: Time = "created_at",
+    }
+}
+
+#[derive(Default)]
+pub struct Filter {
+    pub state: Option<State>,
+    pub repo: Option<RepoId>,
+    pub kind: Option<Kind>,
+    pub before: Option<JobId>,
+    pub limit: u32,
+}
+
+/// Loads one of the actor's jobs; an admin's are all. A rescan names every repository, so only admins see those.
+pub async fn get(session: &mut Session, actor: &Actor, id: JobId) -> Result<Job> {
+    let job: Option<Job> =
+        session.optional(&format!("SELECT {} FROM jobs WHERE id = $1", Job::COLUMNS), params![id]).await?;
+    job.filter(|job| actor.admin || (job.user_id == actor.id && job.kind != Kind::Rescan))
+        .ok_or_else(|| Error::not_found("job", id))
+}
+
+/// Newest first.
+pub async fn list(session: &mut Session, actor: &Actor, filter: Filter) -> Result<Vec<Job>> {
+    let (conditions, values) = Conditions::default()
+        .when("user_id =", (!actor.admin).then_some(actor.id))
+        .when("method <>", (!actor.admin).then_some(Kind::Rescan))
+        .when("repo_id =", filter.repo)
+        .when("method =", filter.kind)
+        .when("id <", filter.before)
+        .finish();
+    // Spelled out, so that the partial indexes apply.
+    let state = filter.state.map(|state| format!("AND state = '{}'", state.as_str())).unwrap_or_default();
+    let sql =
+        format!("SELECT {} FROM jobs WHERE {conditions} {state} ORDER BY id DESC LIMIT {}", Job::COLUMNS, filter.limit);
+    session.all(&sql, values).await
+}
+
+pub async fn attempt_errors(session: &mut Session, jobs: &[Job]) -> Result<HashMap<JobId, Vec<AttemptError>>> {
+    let mut errors: HashMap<_, Vec<_>> = HashMap::new();
+    let troubled: Vec<_> =
+        jobs.iter().filter(|job| job.attempts > 1 || job.error.is_some()).map(|job| job.id.0).collect();
+    if !troubled.is_empty() {
+        let sql = format!(
+            "SELECT job_id, {} FROM job_errors WHERE job_id IN ({}) ORDER BY attempt",
+            AttemptError::COLUMNS,
+            id_list(troubled)
+        );
+        for (job, error) in session.all(&sql, vec![]).await? {
+            errors.entry(job).or_default().push(error);
+        }
+    }
+    Ok(errors)
+}
+
+/// Returns the job as soon as it has ended, or as it stands when `give_up` completes.
+pub async fn wait(yard: &Yard, actor: &Actor, id: JobId, give_up: impl Future<Output = ()>) -> Result<Job> {
+    let mut ended = yard.queue.ended();
+    let mut give_up = std::pin::pin!(give_up);
+    let mut job = get(&mut yard.session(), actor, id).await?;
+    let mut is_last_look = false;
+    while job.state.is_open() && !is_last_look {
+        let notice = async { while ended.recv().await.is_ok_and(|other| other != id) {} };
+        tokio::select! {
+            () = &mut give_up => is_last_look = true,
+            _ = tokio::time::timeout(WAIT_POLL, notice) => {}
+        }
+        match get(&mut yard.session(), actor, id).await {
+            // The job outlasts a database restart, and so does the wait.
+            Err(Error::Database(_)) => {}
+            found => job = found?,
+        }
+    }
+    Ok(job)
+}
+
+pub(crate) async fn prune(session: &mut Session, before: Time) -> Result<()> {
+    let delete = "DELETE FROM jobs WHERE id IN (SELECT id FROM jobs WHERE finished_at < $1 LIMIT 5000)";
+    session.record(delete, params![before]).await.map(drop)
+}

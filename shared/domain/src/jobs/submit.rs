@@ -1,0 +1,183 @@
+//! What callers do to jobs: submit, cancel and retry.
+
+use repoyard_base::clock::Time;
+use repoyard_base::ids::{JobId, RepoId, UserId};
+use repoyard_base::{Error, Result};
+use repoyard_store::db::id_list;
+
+use super::{Job, State, Work};
+use crate::repos::placement::Conventions;
+use crate::repos::{self, Repo, creation, trash};
+use crate::{Actor, Session};
+
+/// Adds a job to the session's transaction, or joins a waiting one that does the same.
+pub async fn submit(session: &mut Session, actor: &Actor, work: Work, repo: Option<&Repo>) -> Result<JobId> {
+    session.begin().await?;
+    let repo_id = repo.map_or(RepoId(0), |repo| repo.id);
+    if let Some(waiting) = join_waiting(session, actor, &work, repo_id).await? {
+        return Ok(waiting);
+    }
+    let insert = "INSERT INTO jobs (method, payload, repo_id, repo_name, source_id, user_id, user_name, state, \
+        merge_key, turn, run_after, created_at, behind) VALUES ($1, $2, $3, $4, $5, $6, $7, 'queued', $8, $9, 0, $10, \
+        COALESCE((SELECT 1 FROM jobs WHERE finished_at IS NULL AND repo_id = $3 ORDER BY id LIMIT 1), 0)) RETURNING id";
+    let values = params![
+        work.kind(),
+        serde_json::to_string(&work)?,
+        repo_id,
+        repo.map(|repo| &repo.name),
+        work.source(),
+        actor.id,
+        actor.user_name(),
+        work.merge_key(),
+        next_turn(session, actor.id).await?,
+        Time::now(),
+    ];
+    let id = session.one(insert, values).await?;
+    session.announce_queued(id).await.map(|()| id)
+}
+
+/// A user who joins a job ends its back-off, takes it over from the server, and gives it their turn if that is sooner.
+async fn join_waiting(session: &mut Session, actor: &Actor, work: &Work, repo: RepoId) -> Result<Option<JobId>> {
+    let Some(merge_key) = work.merge_key() else { return Ok(None) };
+    // An update, so that a worker cannot claim the job, and miss this request, before the commit.
+    let join = "UPDATE jobs SET run_after = CASE WHEN $3 = 0 THEN run_after ELSE 0 END, \
+        user_name = COALESCE(user_name, $4), user_id = CASE WHEN user_id = 0 THEN $3 ELSE user_id END \
+        WHERE repo_id = $1 AND finished_at IS NULL AND state = 'queued' AND merge_key = $2 RETURNING id, turn";
+    let joined = session.optional::<(JobId, i64)>(join, params![repo, merge_key, actor.id, actor.user_name()]).await?;
+    let Some((id, turn)) = joined else { return Ok(None) };
+    if actor.id != UserId::SYSTEM {
+        let Turns { first, own_last, .. } = turns(session, actor.id, Some(id)).await?;
+        let sooner = own_last.map_or(first, |last| last + 1);
+        session.record("UPDATE jobs SET turn = $2 WHERE id = $1", params![id, turn.min(sooner)]).await?;
+        session.announce_queued(id).await?;
+    }
+    Ok(Some(id))
+}
+
+record! {
+    struct Turns {
+        first: i64 = "COALESCE((SELECT MIN(turn) FROM jobs WHERE state = 'queued' AND behind = 0), 0)",
+        own_first: Option<i64> = "(SELECT MIN(turn) FROM jobs WHERE state = 'queued' AND user_id = $1)",
+        own_last: Option<i64> = "(SELECT MAX(turn) FROM jobs WHERE state = 'queued' AND user_id = $1 AND id <> $2)",
+    }
+}
+
+async fn turns(session: &mut Session, user: UserId, except: Option<JobId>) -> Result<Turns> {
+    session.one(&format!("SELECT {}", Turns::COLUMNS), params![user, except.unwrap_or(JobId(0))]).await
+}
+
+/// Users take turns: a job comes after its user's others, but not after other users' backlogs.
+async fn next_turn(session: &mut Session, user: UserId) -> Result<i64> {
+    let Turns { first, own_first, own_last } = turns(session, user, None).await?;
+    let Some((own_first, own_last)) = own_first.zip(own_last) else { return Ok(first) };
+    let limit = i64::from(session.yard.settings.max_queued_jobs_per_user);
+    // The span of turns bounds the count, which is slow to take for a long queue.
+    if user != UserId::SYSTEM && own_last - own_first + 1 >= limit {
+        let waiting: i64 =
+            session.one("SELECT COUNT(*) FROM jobs WHERE state = 'queued' AND user_id = $1", params![user]).await?;
+        if waiting >= limit {
+            return Err(Error::Limit(format!(
+                "you have {waiting} jobs waiting, and `max_queued_jobs_per_user` is {limit}"
+            )));
+        }
+    }
+    Ok(own_last + 1)
+}
+
+/// Cancels a job. Its worker, if any, notices within a second and can no longer publish.
+pub async fn cancel(session: &mut Session, actor: &Actor, id: JobId) -> Result<Job> {
+    session.begin().await?;
+    super::get(session, actor, id).await?;
+    let reason = format!("cancelled by `{}`", actor.name);
+    match cancel_where(session, &format!("id = {id} AND publishing = 0"), &reason).await?.pop() {
+        Some(job) => Ok(job),
+        None => Err(Error::Conflict(match super::get(session, actor, id).await?.state {
+            state if state.is_open() => format!("job {id} is storing its result and can no longer be cancelled"),
+            state => format!("job {id} has already ended: it is {}", state.as_str()),
+        })),
+    }
+}
+
+/// The caller holds the repositories' locks, so none of the jobs is in the middle of publishing.
+pub(crate) async fn cancel_for_repos(session: &mut Session, repos: &[RepoId], except: Option<JobId>) -> Result<()> {
+    let condition =
+        format!("repo_id IN ({}) AND id <> {}", id_list(repos.iter().map(|id| id.0)), except.unwrap_or(JobId(0)));
+    cancel_where(session, &condition, "cancelled, since the repository was deleted").await.map(drop)
+}
+
+async fn cancel_where(session: &mut Session, condition: &str, reason: &str) -> Result<Vec<Job>> {
+    let cancel = format!(
+        "UPDATE jobs SET state = 'cancelled', finished_at = $1, lease_until = NULL, error = $2, error_code = 'cancelled' \
+         WHERE finished_at IS NULL AND {condition} RETURNING {}",
+        Job::COLUMNS
+    );
+    let mut jobs: Vec<Job> = session.all(&cancel, params![Time::now(), reason]).await?;
+    for job in &mut jobs {
+        ended_without_result(session, job).await?;
+    }
+    Ok(jobs)
+}
+
+pub(super) async fn ended_without_result(session: &mut Session, job: &mut Job) -> Result<()> {
+    if let Some(groups) = job.work.0.new_groups() {
+        creation::abandon(session, job.repo_id, groups).await?;
+    }
+    ended(session, job).await
+}
+
+/// Lets the next job on the same repository step up, and tells those who wait.
+pub(super) async fn ended(session: &mut Session, job: &Job) -> Result<()> {
+    let step_up = "UPDATE jobs SET behind = 0 WHERE behind = 1 \
+        AND id = (SELECT MIN(id) FROM jobs WHERE finished_at IS NULL AND repo_id = $1)";
+    session.record(step_up, params![job.repo_id]).await?;
+    session.announce_ended(job.id).await
+}
+
+/// Queues a failed or cancelled job again, if the actor could make its call now.
+pub async fn retry(session: &mut Session, actor: &Actor, id: JobId, conventions: Conventions) -> Result<Job> {
+    session.begin().await?;
+    let mut job = super::get(session, actor, id).await?;
+    if !matches!(job.state, State::Failed | State::Cancelled) {
+        return Err(Error::Conflict(format!(
+            "job {id} is {}; only a failed or cancelled job can be retried",
+            job.state.as_str()
+        )));
+    }
+    authorize_again(session, actor, &job).await?;
+    if let Some(waiting) = join_waiting(session, actor, &job.work.0, job.repo_id).await? {
+        return super::get(session, actor, waiting).await;
+    }
+    if let Some(groups) = job.work.0.new_groups() {
+        *groups =
+            creation::revive(session, actor, job.repo_id, Conventions { create_missing_groups: true, ..conventions })
+                .await?;
+    }
+    let requeue = format!(
+        "UPDATE jobs SET state = 'queued', payload = $2, turn = $3, behind = 0, run_after = 0, failures = 0, rescues = 0, publishing = 0, \
+         worker = NULL, phase = NULL, percent = NULL, error = NULL, error_code = NULL, finished_at = NULL WHERE id = $1 RETURNING {}",
+        Job::COLUMNS
+    );
+    let values = params![id, serde_json::to_string(&job.work.0)?, next_turn(session, job.user_id).await?];
+    session.announce_queued(id).await?;
+    session.one(&requeue, values).await
+}
+
+async fn authorize_again(session: &mut Session, actor: &Actor, job: &Job) -> Result<()> {
+    let gone = |name: &str| {
+        let gone = Error::not_found("repository", name);
+        move |error: Error| if error.is_ours() { error } else { gone }
+    };
+    match &job.work.0 {
+        Work::Create { .. } => Ok(()),
+        Work::Fork { source, source_name, .. } => {
+            creation::require_right_to_fork(session, actor, *source, source_name).await
+        }
+        Work::Delete { forks } => trash::victims(session, actor, job.repo_id, *forks).await.map(drop),
+        Work::Rescan { .. } => actor.require_admin(),
+        Work::Pull { .. } | Work::Stats | Work::Repack => {
+            actor.require_admin()?;
+            let repo = repos::by_id(session, actor, job.repo_id).await.and_then(|repo| repo.require_ready());
+            repo.map_err(gone(job.repo_name.as_deref().unwrap_or_default()))
+        }
+    }
+}

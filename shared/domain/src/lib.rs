@@ -1,0 +1,36 @@
+//! What Repoyard means: accounts, access, repositories, jobs, mirrors, the import and upkeep. All SQL is here.
+//!
+//! Nothing knows of routes or dialects. [`Yard`] is one open installation. All reading and writing goes through a
+//! [`Session`], whose commit makes rows, directory moves and new jobs take effect together.
+
+#[macro_use]
+extern crate repoyard_store;
+
+// Each module uses only those before it.
+mod context;
+
+#[macro_use]
+pub mod access;
+
+pub mod audit;
+pub mod idempotency;
+
+pub mod accounts;
+
+pub mod jobs;
+
+pub mod repos;
+
+pub mod mirror;
+
+pub mod import;
+mod start;
+pub mod upkeep;
+
+// What callers need of the store, on which they cannot depend.
+pub use repoyard_store::db::{Listing, Mark, Version};
+pub use repoyard_store::queue::Handler;
+pub use repoyard_store::storage::{Sharing, Staging};
+
+pub use self::context::{Actor, Precedence, Session, UsedKey, Yard};
+pub use self::start::OpenOptions;

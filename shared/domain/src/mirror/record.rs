@@ -1,0 +1,59 @@
+//! What a mirror remembers about its refs. It is a file in the repository, so it moves and is backed up with them.
+
+use std::collections::BTreeMap;
+
+use repoyard_base::clock::Time;
+use repoyard_base::{IoContext, Result, blocking, files};
+use repoyard_vcs::{Backend, RefUpdate};
+use serde::{Deserialize, Serialize};
+
+use super::kept::KeptTip;
+
+const FILE: &str = "repoyard-mirror.json";
+
+/// For each ref that came from the upstream, the values that pulls gave it. There are two only while one runs.
+pub(super) type Tracked = BTreeMap<String, Vec<String>>;
+
+#[derive(Clone, Default, PartialEq, Eq, Serialize, Deserialize)]
+pub(super) struct Record {
+    /// `None` until the first pull.
+    pub tracked: Option<Tracked>,
+    pub kept: Vec<KeptTip>,
+}
+
+impl Record {
+    pub async fn load(backend: &dyn Backend) -> Result<Self> {
+        let path = backend.control_folder().join(FILE);
+        let text = files::absent_as_none(tokio::fs::read(path).await).doing("read the mirror's record")?;
+        Ok(text.map(|text| serde_json::from_slice(&text)).transpose()?.unwrap_or_default())
+    }
+
+    pub async fn save(&self, backend: &dyn Backend) -> Result<()> {
+        let path = backend.control_folder().join(FILE);
+        let text = serde_json::to_vec(self)?;
+        blocking(move || files::replace(&path, &text).doing("write the mirror's record")).await
+    }
+
+    /// Notes updates that are about to be made.
+    pub fn note(&mut self, updates: &[RefUpdate], track: bool) {
+        for update in updates {
+            if let Some((tracked, new)) = self.tracked.as_mut().filter(|_| track).zip(update.new.clone()) {
+                tracked.entry(update.name.clone()).or_default().push(new);
+            }
+            if let Some(id) = update.old.clone().filter(|_| update.keep) {
+                self.kept.retain(|tip| (&tip.name, &tip.id) != (&update.name, &id));
+                self.kept.push(KeptTip {
+                    name: update.name.clone(),
+                    id,
+                    replaced_by: update.new.clone(),
+                    kept_at: Time::now(),
+                });
+            }
+        }
+    }
+
+    /// Drops the tips kept before `limit`, and returns their ids.
+    pub fn expire(&mut self, limit: Time) -> Vec<String> {
+        self.kept.extract_if(.., |tip| tip.kept_at < limit).map(|tip| tip.id).collect()
+    }
+}

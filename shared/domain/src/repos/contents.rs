@@ -1,0 +1,158 @@
+//! Keeps the stored `last_changeset` in step with the disk.
+
+use std::time::Duration;
+
+use repoyard_base::clock::Time;
+use repoyard_base::ids::RepoId;
+use repoyard_base::{Error, Result};
+use repoyard_store::storage::{Lock, Sharing};
+use repoyard_vcs::{Backend, Changeset, ChangesetId};
+
+use super::{Repo, State, stats};
+use crate::jobs::{self, Work};
+use crate::{Actor, Session, Yard};
+
+/// What the database remembers of a repository's history.
+#[derive(Clone)]
+pub struct Snapshot {
+    pub(super) stamp: String,
+    pub(super) tip: Option<Changeset>,
+    pub(super) needs_repack: bool,
+}
+
+impl Snapshot {
+    pub async fn take(backend: &dyn Backend) -> Result<Self> {
+        // The stamp comes first: if the refs move in between, it is outdated and the tip is read again.
+        let stamp = backend.stamp().await?;
+        Ok(Self { stamp, tip: backend.tip().await?, needs_repack: backend.needs_repack().await? })
+    }
+
+    /// As [`Self::take`], but uses the stored tip if the refs have not moved.
+    pub async fn of(repo: &Repo, backend: &dyn Backend) -> Result<Self> {
+        match backend.stamp().await? {
+            stamp if repo.tip_stamp.as_ref() == Some(&stamp) => {
+                Ok(Self { stamp, tip: repo.tip.clone().map(|tip| tip.0), needs_repack: backend.needs_repack().await? })
+            }
+            _ => Self::take(backend).await,
+        }
+    }
+
+    pub(crate) fn into_columns(self) -> Result<(Option<String>, String)> {
+        Ok((self.tip.as_ref().map(serde_json::to_string).transpose()?, self.stamp))
+    }
+}
+
+/// The sole right to write to a repository, which also keeps it from being moved.
+pub struct Writer {
+    /// As it was once the lock was held.
+    pub repo: Repo,
+    pub backend: Box<dyn Backend>,
+    _lock: Lock,
+}
+
+impl Writer {
+    /// Waits for other writers, then clears what a crashed one left.
+    pub async fn open(yard: &Yard, actor: &Actor, id: RepoId, patience: Duration) -> Result<Self> {
+        let (_lock, repo) = lock_and_load(yard, actor, id, Sharing::Exclusive, patience).await?;
+        let backend = repo.open(yard)?;
+        backend.heal().await?;
+        Ok(Self { repo, backend, _lock })
+    }
+
+    pub fn unlock(self) -> (Repo, Box<dyn Backend>) {
+        (self.repo, self.backend)
+    }
+
+    /// Notes that a write begins, so that the sweeper cleans up if this process dies.
+    pub async fn announce(&self, yard: &Yard) -> Result<()> {
+        let doubt = "UPDATE repos SET tip_doubted_at = $2 WHERE id = $1";
+        yard.session().record(doubt, params![self.repo.id, Time::now()]).await.map(drop)
+    }
+
+    /// Reads the result of the write, then stores it in the session's transaction. Returns the new tip.
+    pub async fn conclude(&self, session: &mut Session) -> Result<Option<ChangesetId>> {
+        let snapshot = Snapshot::of(&self.repo, &*self.backend).await?;
+        store(session, &self.repo, &snapshot).await?;
+        Ok(snapshot.tip.map(|tip| tip.id))
+    }
+}
+
+/// Once this returns, the repository's folder is where its row says, and stays there.
+pub(super) async fn lock_and_load(
+    yard: &Yard,
+    actor: &Actor,
+    id: RepoId,
+    sharing: Sharing,
+    patience: Duration,
+) -> Result<(Lock, Repo)> {
+    let lock = yard.storage.lock_repos(&[id], sharing, patience).await?;
+    let mut session = yard.session();
+    session.repair_moves().await?;
+    session.commit().await?;
+    session.confirm(actor).await?;
+    Ok((lock, super::by_id(&mut session, actor, id).await?))
+}
+
+/// The caller holds the repository's lock, or nobody else knows it yet.
+pub(super) async fn store(session: &mut Session, repo: &Repo, snapshot: &Snapshot) -> Result<()> {
+    let (tip, stamp) = snapshot.clone().into_columns()?;
+    let update = "UPDATE repos SET tip = $2, tip_stamp = $3, tip_doubted_at = NULL WHERE id = $1";
+    session.touch(repo.id, update, params![tip, stamp]).await?;
+    if repo.enable_statistics && repo.tip_stamp != Some(stamp) {
+        stats::request(session, repo).await?;
+    }
+    if snapshot.needs_repack {
+        jobs::submit(session, &Actor::system(), Work::Repack, Some(repo)).await?;
+    }
+    Ok(())
+}
+
+/// Stores a snapshot taken without the repository's lock, unless a writer stored one since `old_stamp` was read.
+pub(super) async fn store_unless_overtaken(
+    session: &mut Session,
+    id: RepoId,
+    old_stamp: Option<&str>,
+    snapshot: Snapshot,
+) -> Result<()> {
+    let (tip, stamp) = snapshot.into_columns()?;
+    let update = "UPDATE repos SET tip = $2, tip_stamp = $3 WHERE id = $1 AND COALESCE(tip_stamp, '') = $4";
+    session.touch(id, update, params![tip, stamp, old_stamp.unwrap_or_default()]).await?;
+    let repo = super::by_id(session, &Actor::system(), id).await?;
+    // It may have been deleted since the snapshot was taken.
+    if repo.state == State::Ready && repo.enable_statistics && old_stamp != Some(&stamp) {
+        stats::request(session, &repo).await?;
+    }
+    Ok(())
+}
+
+/// Reads the history again, for a repository that was changed from outside.
+pub async fn refresh(session: &mut Session, repo: &Repo) -> Result<()> {
+    if repo.state == State::Pending {
+        return Ok(());
+    }
+    let snapshot = Snapshot::take(&*repo.open(&session.yard)?).await?;
+    store_unless_overtaken(session, repo.id, repo.tip_stamp.as_deref(), snapshot).await
+}
+
+/// Cleans up after writers that died.
+pub(crate) async fn settle_doubts(yard: &Yard) -> Result<()> {
+    let doubted = "SELECT id FROM repos WHERE tip_doubted_at IS NOT NULL AND state = 'ready' LIMIT 100";
+    for id in yard.session().all(doubted, vec![]).await? {
+        let mut session = yard.session();
+        let settled = async {
+            let writer = Writer::open(yard, &Actor::system(), id, Duration::ZERO).await?;
+            writer.conclude(&mut session).await?;
+            session.commit().await
+        };
+        match settled.await {
+            Ok(()) | Err(Error::Busy(_)) => {}
+            Err(error) if error.is_passing() => return Err(error),
+            Err(error) => {
+                tracing::error!(repo = %id, "cannot clean up after an interrupted write: {error}");
+                session.record("UPDATE repos SET tip_doubted_at = NULL WHERE id = $1", params![id]).await?;
+            }
+        }
+        session.commit().await?;
+    }
+    Ok(())
+}

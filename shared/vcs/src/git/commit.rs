@@ -1,0 +1,80 @@
+//! Reads commits and tags from their raw text.
+//!
+//! libgit2's own parser refuses the malformed author lines that old, real histories have and that Git accepts.
+
+use encoding_rs::{Encoding, UTF_8};
+use git2::{ObjectType, Odb, Oid};
+use repoyard_base::Error;
+use repoyard_base::text::decode_stored;
+
+use super::ReadResult;
+
+pub(super) struct RawCommit(Vec<u8>);
+
+fn headers<'a>(object: &'a [u8], name: &'static str) -> impl Iterator<Item = &'a [u8]> {
+    let lines = object.split(|&byte| byte == b'\n').take_while(|line| !line.is_empty());
+    lines.filter_map(move |line| line.strip_prefix(name.as_bytes())?.strip_prefix(b" "))
+}
+
+fn parse_oid(text: &[u8]) -> Option<Oid> {
+    Oid::from_bytes(&hex::decode(text).ok()?).ok()
+}
+
+/// Splits `Name <address> seconds zone` after the address.
+fn split_signature(line: &[u8]) -> (&[u8], &[u8]) {
+    line.split_at(line.iter().rposition(|&byte| byte == b'>').map_or(line.len(), |end| end + 1))
+}
+
+impl RawCommit {
+    pub fn read(objects: &Odb, id: Oid) -> ReadResult<Self> {
+        let object = objects.read(id)?;
+        if object.kind() == ObjectType::Commit {
+            Ok(Self(object.data().to_vec()))
+        } else {
+            Err(Error::Vcs(format!("{id} is not a commit")).into())
+        }
+    }
+
+    pub fn tree(&self) -> ReadResult<Oid> {
+        headers(&self.0, "tree").find_map(parse_oid).ok_or_else(|| Error::Vcs("a commit has no tree".to_owned()).into())
+    }
+
+    pub fn parents(&self) -> impl Iterator<Item = Oid> {
+        headers(&self.0, "parent").filter_map(parse_oid)
+    }
+
+    /// The commit date, or 0 if it cannot be read.
+    pub fn seconds(&self) -> i64 {
+        let date = split_signature(headers(&self.0, "committer").next().unwrap_or_default()).1;
+        String::from_utf8_lossy(date).split_whitespace().next().and_then(|seconds| seconds.parse().ok()).unwrap_or(0)
+    }
+
+    pub fn author(&self) -> String {
+        self.decode(split_signature(headers(&self.0, "author").next().unwrap_or_default()).0)
+    }
+
+    pub fn message(&self) -> String {
+        self.decode(self.0.windows(2).position(|pair| pair == b"\n\n").map_or(&[], |end| &self.0[end + 2..]))
+    }
+
+    fn decode(&self, bytes: &[u8]) -> String {
+        match headers(&self.0, "encoding").find_map(Encoding::for_label).filter(|encoding| *encoding != UTF_8) {
+            Some(encoding) => encoding.decode_without_bom_handling(bytes).0.into_owned(),
+            None => decode_stored(bytes),
+        }
+    }
+}
+
+/// The commit that a tag leads to, if it leads to one.
+pub(super) fn peel(objects: &Odb, mut id: Oid) -> ReadResult<Option<Oid>> {
+    loop {
+        match objects.read_header(id)?.1 {
+            ObjectType::Commit => return Ok(Some(id)),
+            ObjectType::Tag => match headers(objects.read(id)?.data(), "object").find_map(parse_oid) {
+                Some(inner) => id = inner,
+                None => return Ok(None),
+            },
+            _ => return Ok(None),
+        }
+    }
+}

@@ -1,0 +1,163 @@
+//! Git and Mercurial behind one trait, with their child processes and the addresses of upstreams.
+//!
+//! A repository is a path here. Nothing knows of SQL, Redis, users or jobs.
+
+mod command;
+mod failure;
+mod git;
+mod glance;
+mod hg;
+mod model;
+mod process;
+mod revision;
+mod stats;
+mod tools;
+pub mod upstream;
+
+use std::collections::HashSet;
+use std::io;
+use std::path::{Path, PathBuf};
+use std::sync::Arc;
+
+use async_trait::async_trait;
+use repoyard_base::clock::Time;
+use repoyard_base::{Result, Vcs};
+
+pub use self::command::Input;
+pub use self::git::is_valid_ref_name;
+pub use self::model::*;
+pub use self::process::ByteStream;
+pub use self::revision::Revision;
+pub use self::stats::Stats;
+pub use self::tools::{Program, Tools};
+
+/// One repository on disk.
+pub trait Backend: History + Storing + Serving {}
+
+impl<T: History + Storing + Serving> Backend for T {}
+
+/// Reading. It takes no lock: both systems keep readers safe from writers.
+#[async_trait]
+pub trait History: Send + Sync {
+    /// A cheap fingerprint that changes whenever the refs or the history do.
+    async fn stamp(&self) -> Result<String>;
+
+    /// The newest changeset of any branch.
+    async fn tip(&self) -> Result<Option<Changeset>>;
+
+    async fn refs(&self) -> Result<Arc<Refs>>;
+
+    /// Finds a changeset by its number, or by a hash or the start of one.
+    async fn lookup(&self, key: &Lookup) -> Result<Option<ChangesetId>>;
+
+    async fn log(&self, query: LogQuery) -> Result<Vec<Changeset>>;
+
+    async fn tree(&self, id: &ChangesetId) -> Result<Arc<Tree>>;
+
+    /// The content of a file that [`Self::tree`] lists.
+    async fn file(&self, id: &ChangesetId, path: &[u8]) -> Result<ByteStream>;
+
+    /// The changes against the first parent.
+    async fn diff(&self, id: &ChangesetId, style: DiffStyle) -> Result<ByteStream>;
+
+    async fn archive(&self, id: &ChangesetId, format: ArchiveFormat, top_folder: &str) -> Result<ByteStream>;
+
+    /// Counts all commits, and the files of `files_of`.
+    async fn stats(&self, files_of: &ChangesetId) -> Result<Stats>;
+
+    /// What the repository says of itself, for adopting it.
+    async fn description(&self) -> Option<String>;
+}
+
+/// Writing. Except where noted, the caller is the repository's only writer.
+#[async_trait]
+pub trait Storing: Send + Sync {
+    /// Where files of our own may lie.
+    fn control_folder(&self) -> PathBuf;
+
+    /// Whether ref names work like paths, so that `a` rules out `a/b`.
+    fn nests_refs(&self) -> bool;
+
+    async fn init(&self) -> Result<()>;
+
+    /// Fills this new repository from one that nobody is writing to. The copy shares files but depends on none.
+    async fn copy_from(&self, source: &Path) -> Result<()>;
+
+    /// Clears what a writer that crashed left behind.
+    async fn heal(&self) -> Result<()>;
+
+    /// Brings what this repository lacks into staging. It writes nothing here and needs no lock.
+    async fn fetch(&self, transfer: Transfer<'_>) -> Result<Incoming>;
+
+    /// Adds fetched changesets, without moving refs.
+    async fn absorb(&self, incoming: &Incoming) -> Result<()>;
+
+    /// Git's branches and tags, or Mercurial's bookmarks.
+    async fn movable_refs(&self) -> Result<RefMap>;
+
+    /// Those pairs of old and new id in which the new descends from the old.
+    async fn advances(&self, pairs: Vec<(String, String)>) -> Result<HashSet<(String, String)>>;
+
+    async fn update_refs(&self, updates: &[RefUpdate]) -> Result<()>;
+
+    /// Lets go of tips that [`RefUpdate::keep`] held on to.
+    async fn release_kept(&self, ids: Vec<String>) -> Result<()>;
+
+    async fn set_default_branch(&self, name: &str) -> Result<()>;
+
+    async fn needs_repack(&self) -> Result<bool>;
+
+    /// Repacks this private copy of a repository, and returns the names of the files that it had before.
+    async fn repack_copy(&self) -> Result<Vec<PathBuf>>;
+
+    /// Takes over the result of [`Self::repack_copy`] from the copy at `copy`.
+    async fn adopt_repacked(&self, copy: &Path, superseded: Vec<PathBuf>) -> Result<()>;
+}
+
+/// Answering stock clients.
+#[async_trait]
+pub trait Serving: Send + Sync {
+    /// Runs one request of the system's HTTP protocol. Git gives a body; Mercurial a CGI reply.
+    async fn serve(&self, request: WireRequest) -> Result<ByteStream>;
+
+    /// Tidies up after a push, given the refs from before it and the time when it started.
+    async fn after_push(&self, before: &RefMap, started: Time) -> Result<()>;
+}
+
+/// As [`History::stamp`], for many repositories on one blocking thread.
+pub fn stamp(vcs: Vcs, path: &Path) -> io::Result<String> {
+    match vcs {
+        Vcs::Git => git::stamp(path),
+        Vcs::Hg => hg::stamp(path),
+    }
+}
+
+/// Collects a stamp.
+#[derive(Default)]
+struct Stamp(sha2::Sha256);
+
+impl Stamp {
+    fn add(&mut self, bytes: &[u8]) {
+        sha2::Digest::update(&mut self.0, bytes);
+        sha2::Digest::update(&mut self.0, [0]);
+    }
+
+    /// For a file that is appended to or replaced whole, and may be absent.
+    fn add_metadata(&mut self, path: &Path) -> io::Result<()> {
+        use std::os::unix::fs::MetadataExt;
+        let found = repoyard_base::files::absent_as_none(path.metadata())?;
+        self.add(
+            format!("{:?}", found.map(|file| (file.ino(), file.len(), file.mtime(), file.mtime_nsec()))).as_bytes(),
+        );
+        Ok(())
+    }
+
+    fn add_content(&mut self, path: &Path) -> io::Result<()> {
+        self.add(&repoyard_base::files::absent_as_none(std::fs::read(path))?.unwrap_or_default());
+        Ok(())
+    }
+
+    fn finish(self) -> String {
+        hex::encode(&sha2::Digest::finalize(self.0)[..16])
+    }
+}

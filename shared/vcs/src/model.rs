@@ -1,0 +1,265 @@
+//! The values that cross the backend trait.
+
+use std::collections::BTreeMap;
+use std::fmt;
+use std::path::PathBuf;
+use std::time::Duration;
+
+use repoyard_base::clock::Time;
+use repoyard_base::scratch::Scratch;
+use repoyard_base::text::decode_path;
+use repoyard_base::{Error, Progress, Result};
+use serde::{Deserialize, Serialize};
+
+use super::Input;
+use crate::upstream::Checked;
+
+/// Nested trees can describe more paths than any memory holds.
+const MOST_TREE_ENTRIES: usize = 2_000_000;
+
+/// A whole hash in lower-case hexadecimal, and so safe on any command line.
+#[derive(Clone, Debug, PartialEq, Eq, Hash, Serialize, Deserialize)]
+pub struct ChangesetId(String);
+
+impl ChangesetId {
+    pub fn parse(text: &str) -> Option<Self> {
+        (text.len() == 40 && text.bytes().all(|byte| byte.is_ascii_hexdigit())).then(|| Self(text.to_ascii_lowercase()))
+    }
+
+    pub(super) fn from_bytes(bytes: &[u8]) -> Self {
+        Self(hex::encode(bytes))
+    }
+
+    pub fn as_str(&self) -> &str {
+        &self.0
+    }
+
+    pub fn short(&self) -> &str {
+        self.0.get(..12).unwrap_or(&self.0)
+    }
+}
+
+impl fmt::Display for ChangesetId {
+    fn fmt(&self, out: &mut fmt::Formatter) -> fmt::Result {
+        self.0.fmt(out)
+    }
+}
+
+#[derive(Clone, Debug, Serialize, Deserialize)]
+pub struct Changeset {
+    pub id: ChangesetId,
+    /// Its place in the history, from 0.
+    pub revision: i64,
+    pub author: String,
+    pub date: Time,
+    pub message: String,
+    /// Only if the query asked for them.
+    #[serde(skip)]
+    pub files: Option<Box<ChangedFiles>>,
+}
+
+impl Changeset {
+    /// The author's name and e-mail address; either may be empty.
+    pub fn author_parts(&self) -> (&str, &str) {
+        match self.author.split_once('<') {
+            Some((name, rest)) => (name.trim(), rest.split('>').next().unwrap_or_default().trim()),
+            None if self.author.contains('@') => ("", self.author.trim()),
+            None => (self.author.trim(), ""),
+        }
+    }
+
+    pub fn summary(&self) -> &str {
+        self.message.trim_start().lines().next().unwrap_or_default()
+    }
+}
+
+#[derive(Clone, Debug, Default)]
+pub struct ChangedFiles {
+    pub added: Vec<String>,
+    pub changed: Vec<String>,
+    pub removed: Vec<String>,
+}
+
+#[derive(Default)]
+pub struct Refs {
+    pub branches: BTreeMap<String, ChangesetId>,
+    pub tags: BTreeMap<String, ChangesetId>,
+    pub bookmarks: BTreeMap<String, ChangesetId>,
+    pub default_branch: Option<String>,
+}
+
+pub enum Lookup {
+    Number(u32),
+    /// Lower-case hexadecimal.
+    Hash(String),
+}
+
+#[derive(Clone, Default)]
+pub struct LogQuery {
+    /// The ends of the range, both included.
+    pub start: Option<ChangesetId>,
+    pub end: Option<ChangesetId>,
+    pub since: Option<Time>,
+    pub until: Option<Time>,
+    /// A branch that [`Refs`] lists.
+    pub branch: Option<String>,
+    pub limit: Option<Limit>,
+    pub with_files: bool,
+}
+
+/// Which end of a log to keep. The result is oldest first either way.
+#[derive(Clone, Copy)]
+pub enum Limit {
+    Oldest(usize),
+    Newest(usize),
+}
+
+impl LogQuery {
+    pub fn only(id: &ChangesetId) -> Self {
+        Self { start: Some(id.clone()), end: Some(id.clone()), with_files: true, ..Self::default() }
+    }
+
+    pub fn latest(count: usize) -> Self {
+        Self { limit: Some(Limit::Newest(count)), ..Self::default() }
+    }
+}
+
+#[derive(PartialEq, Eq, PartialOrd, Ord)]
+pub struct Node {
+    /// For showing. A part that is not UTF-8 is read as Latin-1.
+    pub name: String,
+    /// Set only if it differs from `name`.
+    stored_name: Option<Box<[u8]>>,
+    /// True of a submodule too, which unpacks as an empty folder.
+    pub is_folder: bool,
+}
+
+impl Node {
+    pub fn path(&self) -> &[u8] {
+        self.stored_name.as_deref().unwrap_or(self.name.as_bytes())
+    }
+}
+
+/// Every file and folder of a changeset, sorted by name.
+#[derive(Default)]
+pub struct Tree(Vec<Node>);
+
+impl Tree {
+    pub(super) fn push(&mut self, path: &[u8], is_folder: bool) -> Result<()> {
+        if self.0.len() >= MOST_TREE_ENTRIES {
+            return Err(Error::Limit(format!("the changeset has more than {MOST_TREE_ENTRIES} files and folders")));
+        }
+        let name = decode_path(path);
+        self.0.push(Node { stored_name: (name.as_bytes() != path).then(|| path.into()), name, is_folder });
+        Ok(())
+    }
+
+    /// Sorts the nodes, and returns about how much memory they take.
+    pub(super) fn finish(&mut self) -> usize {
+        self.0.sort();
+        self.0.dedup();
+        self.0.iter().map(|node| node.name.len() + 64).sum()
+    }
+
+    /// Finds a node by its stored bytes, or by the name that is shown for them.
+    pub fn find(&self, path: &[u8]) -> Option<&Node> {
+        let name = decode_path(path);
+        let alike =
+            self.0[self.0.partition_point(|node| node.name < name)..].iter().take_while(|node| node.name == name);
+        alike.max_by_key(|node| node.path() == path)
+    }
+
+    /// Everything under a folder at any depth, or `None` if it is no folder. The top is the empty text.
+    pub fn under(&self, folder: &str) -> Option<&[Node]> {
+        if folder.is_empty() {
+            return Some(&self.0);
+        }
+        self.find(folder.as_bytes()).filter(|node| node.is_folder)?;
+        let prefix = format!("{folder}/");
+        let rest = &self.0[self.0.partition_point(|node| node.name < prefix)..];
+        Some(&rest[..rest.partition_point(|node| node.name.starts_with(&prefix))])
+    }
+}
+
+#[derive(Clone, Copy, PartialEq, Eq)]
+pub enum DiffStyle {
+    Plain,
+    /// With the header that `git am` or `hg import` needs.
+    Patch,
+}
+
+#[derive(Clone, Copy, PartialEq, Eq)]
+pub enum ArchiveFormat {
+    Zip,
+    TarGz,
+    TarBz2,
+}
+
+/// Hashes by ref name.
+pub type RefMap = BTreeMap<String, String>;
+
+pub struct RefUpdate {
+    pub name: String,
+    pub old: Option<String>,
+    /// `None` deletes the ref.
+    pub new: Option<String>,
+    /// Hold on to the old tip, out of sight of clones.
+    pub keep: bool,
+}
+
+pub enum Source {
+    Remote(Checked),
+    /// A fork's parent.
+    Local(PathBuf),
+}
+
+#[derive(Clone, Copy)]
+pub struct Transfer<'a> {
+    pub source: &'a Source,
+    pub progress: &'a Progress,
+    /// How long the source may send nothing.
+    pub stall_limit: Duration,
+}
+
+impl Transfer<'_> {
+    /// How long the program may be idle as seen from outside.
+    ///
+    /// Its reads over HTTP cannot be seen, so there its own timeout applies the limit and this is only a backstop.
+    pub(super) fn watchdog_limit(&self) -> Duration {
+        match self.source {
+            Source::Remote(checked) if !checked.upstream.plain_url().scheme().starts_with("http") => self.stall_limit,
+            _ => (10 * self.stall_limit).max(Duration::from_secs(120)),
+        }
+    }
+}
+
+/// What a fetch found.
+#[derive(Default)]
+pub struct Incoming {
+    pub refs: RefMap,
+    pub default_branch: Option<String>,
+    pub is_empty: bool,
+    /// The changesets that were missing, if any were.
+    pub data: Option<Box<dyn Scratch>>,
+    /// For Mercurial, a revset of what the source holds to be public.
+    pub(super) public: Option<String>,
+}
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum Service {
+    Fetch,
+    Push,
+}
+
+/// A request of Git's or Mercurial's HTTP protocol, already authorised for `service`.
+pub struct WireRequest {
+    pub service: Service,
+    /// False for Git's advertisement of refs.
+    pub is_post: bool,
+    /// Mercurial's query string, with exactly one `cmd`.
+    pub query: String,
+    /// `git-protocol`, or the `x-hg…` headers, with lower-case names.
+    pub headers: Vec<(String, String)>,
+    pub body: Input,
+    pub body_length: u64,
+}
