@@ -3,8 +3,8 @@
 //! `docs/migrating.md` shows the same table.
 
 use repoyard_base::{Error, Result};
+use repoyard_domain::Conventions;
 use repoyard_domain::Precedence;
-use repoyard_domain::repos::placement::Conventions;
 
 /// The widest set of methods that is open to callers who are not site admins.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord)]

@@ -67,8 +67,9 @@ pub fn run(command: Command, config: Option<&Path>) -> Result<ExitCode> {
 }
 
 async fn open(settings: Settings) -> repoyard_base::Result<Yard> {
-    let precedence = repoyard_api::check_settings(&settings)?.precedence;
-    Ok(Yard::open(settings, OpenOptions { precedence, set_up: false }).await?.0)
+    let dialect = repoyard_api::check_settings(&settings)?;
+    let options = OpenOptions { precedence: dialect.precedence, conventions: dialect.conventions, set_up: false };
+    Ok(Yard::open(settings, options).await?.0)
 }
 
 /// Run from the wrong folder, a command must not start a second, empty installation there.

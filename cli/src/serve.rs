@@ -37,7 +37,11 @@ pub fn run(role: Role, config: Option<&Path>) -> Result<ExitCode> {
 async fn serve(role: Role, settings: Settings, dialect: &'static Dialect) -> Result<()> {
     let stop = runtime::stop_on_signal()?;
     let server = if role == Role::Worker { None } else { Some(Server::bind(settings.listen).await?) };
-    let (yard, admin_key) = Yard::open(settings, OpenOptions { precedence: dialect.precedence, set_up: true }).await?;
+    let (yard, admin_key) = Yard::open(
+        settings,
+        OpenOptions { precedence: dialect.precedence, conventions: dialect.conventions, set_up: true },
+    )
+    .await?;
     print(&greeting(&yard.settings, server.as_ref().map(Server::address).transpose()?, admin_key))?;
     for vcs in [Vcs::Git, Vcs::Hg] {
         if let Err(error) = yard.tools.require(vcs).await {

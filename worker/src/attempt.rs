@@ -14,13 +14,8 @@ const BEAT: Duration = Duration::from_millis(300);
 
 pub async fn run(lease: Lease, hand_back: &CancellationToken) {
     let job = &lease.job;
-    let span = tracing::info_span!(
-        "job",
-        job_id = job.id.0,
-        kind = job.kind.as_str(),
-        repo = job.repo_name,
-        attempt = job.attempts
-    );
+    let span =
+        tracing::info_span!("job", job_id = job.id.0, kind = job.method, repo = job.repo_name, attempt = job.attempts);
     async {
         let started = Instant::now();
         match supervise(&lease, hand_back).await {

@@ -4,8 +4,11 @@ use askama::Template;
 use axum::extract::Path;
 use axum::response::Response;
 use repoyard_base::ids::JobId;
-use repoyard_domain::jobs::{self, AttemptError, Filter, Job, Kind, Outcome, State};
+use repoyard_domain::jobs::{self, AttemptError, Filter, Job, State};
+use repoyard_domain::kinds::{self, Task};
+use repoyard_domain::mirror::Pull;
 use repoyard_domain::repos;
+use repoyard_domain::repos::adoption::Rescan;
 
 use super::page::{Frame, Viewer};
 use super::show;
@@ -35,7 +38,7 @@ pub async fn list(viewer: Viewer) -> Response {
         };
         let filter = Filter {
             state: state.as_deref().map(|state| State::parse("state", state)).transpose()?,
-            kind: method.as_deref().map(|method| Kind::parse("method", method)).transpose()?,
+            method: method.as_deref().map(kinds::method_named).transpose()?,
             repo: found.as_ref().map(|repo| repo.id),
             before: viewer.query.number("before").map(JobId),
             limit: PAGE_ROWS + 1,
@@ -77,12 +80,16 @@ pub async fn one(viewer: Viewer, Path(id): Path<String>) -> Response {
         let job = jobs::get(&mut session, user, JobId(id.parse().map_err(|_| Problem::not_found())?)).await?;
         let errors =
             jobs::attempt_errors(&mut session, std::slice::from_ref(&job)).await?.remove(&job.id).unwrap_or_default();
-        let mut lists = match job.outcome.clone().map(|outcome| outcome.0) {
-            Some(Outcome::Pulled(pulled)) => vec![
-                ("Replaced, with the former tips kept", pulled.replaced),
-                ("Left alone, since work was pushed here", pulled.left_alone),
-            ],
-            Some(Outcome::Rescanned(report)) => {
+        let mut lists = match Task::of(&job)? {
+            Task::Pull(_) => {
+                let pulled = job.outcome::<Pull>()?.unwrap_or_default();
+                vec![
+                    ("Replaced, with the former tips kept", pulled.replaced),
+                    ("Left alone, since work was pushed here", pulled.left_alone),
+                ]
+            }
+            Task::Rescan(_) => {
+                let report = job.outcome::<Rescan>()?.unwrap_or_default();
                 let skipped =
                     report.skipped.iter().map(|skipped| format!("{}: {}", skipped.path, skipped.reason)).collect();
                 vec![
@@ -97,7 +104,7 @@ pub async fn one(viewer: Viewer, Path(id): Path<String>) -> Response {
         lists.retain(|(_, names)| !names.is_empty());
         viewer.render(&OneJob {
             frame: viewer.frame("jobs").await,
-            result: crate::rpc::result_text(&job),
+            result: crate::rpc::result_text(&job)?,
             job,
             errors,
             lists,

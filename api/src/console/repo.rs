@@ -6,8 +6,8 @@ use futures::TryStreamExt;
 use repoyard_base::text::{decode_stored, shorten};
 use repoyard_base::{Error, Result};
 use repoyard_domain::access::globals::{Globals, Right};
-use repoyard_domain::access::grants::{self, Members};
 use repoyard_domain::access::{Level, Scope, defaults};
+use repoyard_domain::accounts::members::{self, Members};
 use repoyard_domain::jobs::{self, Job};
 use repoyard_domain::repos::{self, Repo, State, stats};
 use repoyard_vcs::{Changeset, DiffStyle, LogQuery, Revision};
@@ -78,7 +78,7 @@ pub async fn repo_page(visit: Visit) -> Result<Response, Problem> {
         members: if actor.is_anonymous() {
             None
         } else {
-            Some(grants::members(&mut session, Scope::Repo, repo.id.0).await?)
+            Some(members::of(&mut session, Scope::Repo, repo.id.0).await?)
         },
         forks: repos::forks(&mut session, &actor, repo.id).await?,
         jobs: jobs::list(&mut session, &actor, jobs::Filter { repo: Some(repo.id), limit: 5, ..Default::default() })

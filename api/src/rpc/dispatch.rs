@@ -174,7 +174,7 @@ async fn finish(app: &App, actor: &Actor, job: Job, queued: Answer) -> Outcome<A
         // The call was accepted, and that is all that a caller who has lost their access since may hear.
         _ if app.yard.session().confirm(actor).await.is_err() => Ok(queued),
         State::Queued | State::Running => Ok(queued),
-        State::Failed | State::Cancelled => Err(replies::job::failure(&job)),
+        State::Failed | State::Cancelled => Err(replies::job::failure(&job)?),
         State::Succeeded => {
             let viewer = replies::Viewer { actor, dialect: app.dialect, vault: &app.yard.vault };
             let result =

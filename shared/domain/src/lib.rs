@@ -23,6 +23,8 @@ pub mod repos;
 
 pub mod mirror;
 
+pub mod kinds;
+
 pub mod import;
 mod start;
 pub mod upkeep;
@@ -32,5 +34,5 @@ pub use repoyard_store::db::{Listing, Mark, Version};
 pub use repoyard_store::queue::Handler;
 pub use repoyard_store::storage::{Sharing, Staging};
 
-pub use self::context::{Actor, Precedence, Session, UsedKey, Yard};
+pub use self::context::{Actor, Conventions, Precedence, Session, UsedKey, Yard};
 pub use self::start::OpenOptions;

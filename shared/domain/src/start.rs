@@ -1,5 +1,6 @@
 //! Opening an installation, and setting it up the first time.
 
+use crate::{Conventions, kinds};
 use repoyard_base::Result;
 use repoyard_base::secrets::Secret;
 use repoyard_base::settings::Settings;
@@ -8,6 +9,7 @@ use crate::{Precedence, Yard, accounts};
 
 pub struct OpenOptions {
     pub precedence: Precedence,
+    pub conventions: Conventions,
     /// Whether to make the first admin and mark the root, if that has not happened yet.
     pub set_up: bool,
 }
@@ -15,7 +17,7 @@ pub struct OpenOptions {
 impl Yard {
     /// Opens the installation. The second value is the admin's key, if this call generated it.
     pub async fn open(settings: Settings, options: OpenOptions) -> Result<(Self, Option<Secret>)> {
-        let yard = Self::connect(settings, options.precedence).await?;
+        let yard = Self::connect(settings, options.precedence, options.conventions, kinds::when_unfinished).await?;
         let admin_key = if options.set_up { yard.set_up().await? } else { None };
         Ok((yard, admin_key))
     }

@@ -4,14 +4,14 @@
 
 use repoyard_base::{Error, Result, Vcs};
 use repoyard_domain::Actor;
-use repoyard_domain::jobs::Outcome;
 use repoyard_domain::jobs::lease::Lease;
-use repoyard_domain::mirror::{self, schedule};
-use repoyard_domain::repos::creation::Draft;
+use repoyard_domain::mirror::{self, health};
+use repoyard_domain::repos::creation::{Create, Created};
+use repoyard_domain::repos::draft::Draft;
 use repoyard_domain::repos::{self, update};
 use repoyard_vcs::Source;
 
-pub async fn run(lease: &Lease) -> Result<()> {
+pub async fn run(lease: &Lease, work: &Create) -> Result<()> {
     let yard = &lease.yard;
     let mut session = lease.yard.session();
     let repo = repos::by_id(&mut session, &Actor::system(), lease.job.repo_id).await?;
@@ -27,8 +27,8 @@ pub async fn run(lease: &Lease) -> Result<()> {
     lease.progress.set("storing", None);
     mirror::apply(yard, &*draft.backend, &incoming, true).await?;
     draft.finish(None).await?.publish(&mut session, repo.id).await?;
-    schedule::note_success(&mut session, repo.id).await?;
-    lease.succeed(session, Outcome::Created).await
+    health::note_success(&mut session, repo.id).await?;
+    lease.succeed(session, work, Created {}).await
 }
 
 /// Mercurial is the manuals' default, so that is how a Git address given without `repo_type` is tried.

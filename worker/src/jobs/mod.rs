@@ -11,20 +11,20 @@ mod stats;
 use std::time::Duration;
 
 use repoyard_base::Result;
-use repoyard_domain::jobs::Work;
 use repoyard_domain::jobs::lease::Lease;
+use repoyard_domain::kinds::Task;
 
 /// How long a job waits for a push to end before it gives up its slot and queues again.
 const PATIENCE: Duration = Duration::from_secs(1);
 
 pub async fn run(lease: &Lease) -> Result<()> {
-    match &lease.job.work.0 {
-        Work::Pull { sealed_uri } => pull::run(lease, sealed_uri.as_deref()).await,
-        Work::Create { .. } => create::run(lease).await,
-        Work::Fork { source, source_name, .. } => fork::run(lease, *source, source_name).await,
-        Work::Delete { forks } => delete::run(lease, *forks).await,
-        Work::Rescan { remove_obsolete, dry_run } => rescan::run(lease, *remove_obsolete, *dry_run).await,
-        Work::Stats => stats::run(lease).await,
-        Work::Repack => repack::run(lease).await,
+    match &Task::of(&lease.job)? {
+        Task::Pull(work) => pull::run(lease, work).await,
+        Task::Create(work) => create::run(lease, work).await,
+        Task::Fork(work) => fork::run(lease, work).await,
+        Task::Delete(work) => delete::run(lease, work).await,
+        Task::Rescan(work) => rescan::run(lease, work).await,
+        Task::CountStats(work) => stats::run(lease, work).await,
+        Task::Repack(work) => repack::run(lease, work).await,
     }
 }

@@ -5,15 +5,16 @@
 
 use repoyard_base::{Error, Result};
 use repoyard_domain::Actor;
-use repoyard_domain::jobs::Outcome;
 use repoyard_domain::jobs::lease::Lease;
-use repoyard_domain::mirror::{self, schedule};
+use repoyard_domain::mirror::Pull;
+use repoyard_domain::mirror::{self, health};
 use repoyard_domain::repos::contents::Writer;
 use repoyard_vcs::Source;
 
 use super::PATIENCE;
 
-pub async fn run(lease: &Lease, sealed_uri: Option<&str>) -> Result<()> {
+pub async fn run(lease: &Lease, work: &Pull) -> Result<()> {
+    let sealed_uri = work.sealed_uri.as_deref();
     let yard = &lease.yard;
     let system = Actor::system();
     authorize(lease, sealed_uri).await?;
@@ -42,12 +43,12 @@ pub async fn run(lease: &Lease, sealed_uri: Option<&str>) -> Result<()> {
     let mut session = yard.session();
     writer.conclude(&mut session).await?;
     if sealed_uri.is_none() {
-        schedule::note_success(&mut session, repo.id).await?;
+        health::note_success(&mut session, repo.id).await?;
     }
-    lease.succeed(session, Outcome::Pulled(pulled)).await
+    lease.succeed(session, work, pulled).await
 }
 
-/// A pull from the repository's own source gives nobody anything, and may stand for many callers and the schedule.
+/// A pull from the repository's own source gives nobody anything, and may stand for many callers and the health.
 async fn authorize(lease: &Lease, sealed_uri: Option<&str>) -> Result<()> {
     match sealed_uri {
         Some(_) => lease.actor(&mut lease.yard.session()).await?.require_admin(),

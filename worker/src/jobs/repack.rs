@@ -5,14 +5,14 @@
 
 use repoyard_base::Result;
 use repoyard_domain::Actor;
-use repoyard_domain::jobs::Outcome;
 use repoyard_domain::jobs::lease::Lease;
+use repoyard_domain::repos::chores::{Maintained, Repack};
 use repoyard_domain::repos::contents::Writer;
-use repoyard_domain::repos::creation::Draft;
+use repoyard_domain::repos::draft::Draft;
 
 use super::PATIENCE;
 
-pub async fn run(lease: &Lease) -> Result<()> {
+pub async fn run(lease: &Lease, work: &Repack) -> Result<()> {
     let yard = &lease.yard;
     let id = lease.job.repo_id;
     lease.progress.set("repacking", None);
@@ -21,5 +21,5 @@ pub async fn run(lease: &Lease) -> Result<()> {
     let writer = Writer::open(yard, &Actor::system(), id, 60 * PATIENCE).await?;
     lease.begin_publishing().await?;
     writer.backend.adopt_repacked(&copy.backend.control_folder(), superseded).await?;
-    lease.succeed(yard.session(), Outcome::Maintained).await
+    lease.succeed(yard.session(), work, Maintained {}).await
 }

@@ -4,12 +4,12 @@
 
 use repoyard_base::Result;
 use repoyard_domain::Actor;
-use repoyard_domain::jobs::Outcome;
 use repoyard_domain::jobs::lease::Lease;
+use repoyard_domain::repos::chores::{CountStats, Maintained};
 use repoyard_domain::repos::{self, stats};
 use repoyard_vcs::{Revision, Stats};
 
-pub async fn run(lease: &Lease) -> Result<()> {
+pub async fn run(lease: &Lease, work: &CountStats) -> Result<()> {
     let system = Actor::system();
     let mut session = lease.yard.session();
     let repo = repos::by_id(&mut session, &system, lease.job.repo_id).await?;
@@ -27,5 +27,5 @@ pub async fn run(lease: &Lease) -> Result<()> {
         return Err(repoyard_base::Error::Busy("the repository was moved while it was read".to_owned()));
     }
     stats::store(&mut session, repo.id, &counted?).await?;
-    lease.succeed(session, Outcome::Maintained).await
+    lease.succeed(session, work, Maintained {}).await
 }

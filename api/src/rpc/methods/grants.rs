@@ -3,7 +3,7 @@ use repoyard_base::text::shorten;
 use repoyard_domain::access::Scope;
 use repoyard_domain::access::globals::{self, Right};
 use repoyard_domain::access::grants::{self, Grantee};
-use repoyard_domain::repos::groups::{self, Children};
+use repoyard_domain::repos::group_edits::{self, Children};
 
 use super::prelude::*;
 
@@ -170,7 +170,7 @@ async fn on_group(call: &mut Call, place: InGroup, who: Who<'_>, perm: Option<&s
     let level = perm.map(|perm| level_named(Scope::RepoGroup, perm)).transpose()?;
     let children =
         place.apply_to_children.map_or(Ok(Children::None), |word| Children::parse("apply_to_children", &word))?;
-    groups::grant(&mut call.session, &call.actor, &group, children, grantee, level).await?;
+    group_edits::grant(&mut call.session, &call.actor, &group, children, grantee, level).await?;
     let kind = if matches!(grantee, Grantee::User(_)) { "user" } else { "user group" };
     let verb = verb(Scope::RepoGroup, level);
     let leaf = names::leaf(&group.name);

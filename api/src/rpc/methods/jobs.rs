@@ -1,5 +1,6 @@
 use repoyard_base::ids::JobId;
-use repoyard_domain::jobs::{self, Filter, Job, Kind, State, workers};
+use repoyard_domain::jobs::{self, Filter, Job, State, workers};
+use repoyard_domain::kinds;
 
 use super::prelude::*;
 use crate::rpc::arguments::Wait;
@@ -73,7 +74,7 @@ struct GetJobs {
 async fn get_jobs(call: &mut Call, args: GetJobs) -> Outcome<Vec<JobView>> {
     let filter = Filter {
         state: args.state.map(|state| State::parse("state", &state)).transpose()?,
-        kind: args.method.map(|method| Kind::parse("method", &method)).transpose()?,
+        method: args.method.as_deref().map(kinds::method_named).transpose()?,
         repo: match &args.repoid {
             Some(repo) => Some(call.repo(repo).await?.id),
             None => None,
@@ -116,11 +117,11 @@ async fn cancel_job(call: &mut Call, args: CancelJob) -> Outcome<ChangedJob> {
 }
 
 async fn retry_job(call: &mut Call, args: RetryJob) -> Outcome<ChangedJob> {
-    let method = jobs::get(&mut call.session, &call.actor, args.which.id()?).await?.kind.as_str();
-    if !call.actor.admin && !super::is_open_to(method, &call.actor, call.dialect) {
+    let method = jobs::get(&mut call.session, &call.actor, args.which.id()?).await?.method;
+    if !call.actor.admin && !super::is_open_to(&method, &call.actor, call.dialect) {
         return Err(Failure::denied().because(format!("`{method}` is for administrators")));
     }
-    let job = jobs::retry(&mut call.session, &call.actor, args.which.id()?, call.dialect.conventions).await?;
+    let job = kinds::retry(&mut call.session, &call.actor, args.which.id()?).await?;
     changed(call, format!("Queued job {} again", job.id), job).await
 }
 

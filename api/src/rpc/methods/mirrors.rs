@@ -1,12 +1,12 @@
 use std::time::Duration;
 
-use repoyard_domain::jobs::{self, Kind, Work};
 use repoyard_domain::mirror::{self, kept};
 use repoyard_domain::repos::contents::Writer;
 use repoyard_domain::repos::update;
+use repoyard_domain::{jobs, repos::adoption::Rescan};
 
 use super::prelude::*;
-use crate::rpc::replies::job::{Queued, RepoMessage, Rescanned, failed_wording};
+use crate::rpc::replies::job::{Queued, RepoMessage, Rescanned, failed};
 
 /// How long restoring a tip waits for a push or a pull to be stored.
 const PATIENCE: Duration = Duration::from_secs(10);
@@ -41,7 +41,7 @@ async fn pull(call: &mut Call, args: Pull) -> Outcome<Queued> {
         .await?;
         mirror::request_pull(&mut call.session, &call.actor, &repo, once).await
     };
-    let job = request.await.or_say(|| failed_wording(Kind::Pull, &repo.name, ""))?;
+    let job = request.await.or_say(|| failed::pull(&repo.name))?;
     Ok(Queued { done: Done::new(format!("Queued pull of `{}`", repo.name)), job_id: Some(call.queued(job)) })
 }
 
@@ -57,8 +57,8 @@ struct RescanRepos {
 }
 
 async fn rescan_repos(call: &mut Call, RescanRepos { remove_obsolete, dry_run }: RescanRepos) -> Outcome<Queued> {
-    call.app.yard.storage.check().await.say(|| failed_wording(Kind::Rescan, "", ""))?;
-    let job = jobs::submit(&mut call.session, &call.actor, Work::Rescan { remove_obsolete, dry_run }, None).await?;
+    call.app.yard.storage.check().await.say(failed::rescan)?;
+    let job = jobs::submit(&mut call.session, &call.actor, Rescan { remove_obsolete, dry_run }, None).await?;
     Ok(Queued { done: Done::new("Queued rescan of the repository root".to_owned()), job_id: Some(call.queued(job)) })
 }
 

@@ -2,8 +2,10 @@ use std::collections::HashMap;
 
 use repoyard_base::names;
 use repoyard_base::text::shorten;
-use repoyard_domain::access::{Scope, grants};
-use repoyard_domain::repos::groups::{self, NewGroup, RepoGroup};
+use repoyard_domain::access::Scope;
+use repoyard_domain::accounts::members;
+use repoyard_domain::repos::group_edits::{self, NewGroup};
+use repoyard_domain::repos::groups::{self, RepoGroup};
 
 use super::prelude::*;
 use super::repos::destination;
@@ -69,7 +71,7 @@ struct GetRepoGroup {
 
 async fn get_repo_group(call: &mut Call, args: GetRepoGroup) -> Outcome<RepositoryGroup> {
     let group = call.repo_group(&args.repogroupid).await?;
-    let members = grants::members(&mut call.session, Scope::RepoGroup, group.id.0).await?;
+    let members = members::of(&mut call.session, Scope::RepoGroup, group.id.0).await?;
     Ok(RepositoryGroup {
         members: Some(call.viewer().members(Scope::RepoGroup, members)?),
         ..RepositoryGroup::load(call, group).await?
@@ -116,15 +118,9 @@ async fn create_repo_group(call: &mut Call, args: CreateRepoGroup) -> Outcome<Ch
         None => None,
     };
     let name = names::join(parent.as_deref(), given);
-    let new = NewGroup {
-        name,
-        description: args.description,
-        owner,
-        copy_permissions: args.copy_permissions,
-        conventions: call.dialect.conventions,
-    };
+    let new = NewGroup { name, description: args.description, owner, copy_permissions: args.copy_permissions };
     let failed = || format!("failed to create repo group `{}`", shorten(given, 300));
-    let group = match groups::create(&mut call.session, &call.actor, new).await {
+    let group = match group_edits::create(&mut call.session, &call.actor, new).await {
         // Kallithea names only a clash with a group at the top.
         Err(taken @ Error::Exists { what, .. }) if what == "repo" || parent.is_some() => Err(taken).say(failed),
         created => created.or_say(failed),
@@ -153,10 +149,11 @@ async fn update_repo_group(call: &mut Call, args: UpdateRepoGroup) -> Outcome<Ch
     let failed = || format!("failed to update repository group `{}`", *args.repogroupid);
     let name = args.group_name.as_deref().filter(|name| !name.trim().is_empty());
     if let Some(name) = destination(call, &group.name, name, args.parent.as_deref()).await? {
-        groups::relocate(&mut call.session, &call.actor, &group, &name, call.dialect.conventions).await.say(failed)?;
+        group_edits::relocate(&mut call.session, &call.actor, &group, &name).await.say(failed)?;
     }
-    let group =
-        groups::describe(&mut call.session, &call.actor, group.id, args.description, owner).await.or_say(failed)?;
+    let group = group_edits::describe(&mut call.session, &call.actor, group.id, args.description, owner)
+        .await
+        .or_say(failed)?;
     Ok(Changed {
         msg: format!("updated repository group ID:{} {}", group.id, group.name),
         repo_group: Some(RepositoryGroup::load(call, group).await?),
@@ -171,7 +168,7 @@ struct DeleteRepoGroup {
 
 async fn delete_repo_group(call: &mut Call, args: DeleteRepoGroup) -> Outcome<Changed> {
     let group = call.repo_group(&args.repogroupid).await?;
-    groups::delete(&mut call.session, &group)
+    group_edits::delete(&mut call.session, &group)
         .await
         .say(|| format!("failed to delete repo group ID:{} {}", group.id, group.name))?;
     Ok(Changed { msg: format!("deleted repo group ID:{} {}", group.id, group.name), repo_group: None })

@@ -3,20 +3,19 @@ use repoyard_base::ids::JobId;
 use repoyard_base::names::{self, Ref};
 use repoyard_base::text::shorten;
 use repoyard_domain::Listing;
+use repoyard_domain::access::Scope;
 use repoyard_domain::access::globals::{Globals, Right};
-use repoyard_domain::access::{Scope, grants};
-use repoyard_domain::jobs::Kind;
-use repoyard_domain::mirror::schedule::parse_interval;
+use repoyard_domain::accounts::members;
 use repoyard_domain::repos::creation::{self, NewRepo};
 use repoyard_domain::repos::update::{self, Changes, Options};
-use repoyard_domain::repos::{self, Repo, State, contents};
+use repoyard_domain::repos::{self, Repo, State, contents, interval};
 use repoyard_vcs::Refs;
 
 use super::prelude::*;
 use crate::dialect::fill;
 use crate::rpc::arguments::Landing;
 use crate::rpc::replies::changeset::RefsView;
-use crate::rpc::replies::job::{AboutRepo, Created, RepoMessage, failed_wording};
+use crate::rpc::replies::job::{AboutRepo, Created, RepoMessage, failed};
 use crate::rpc::replies::repo::RepoView;
 use crate::rpc::replies::user::{Member, UserView};
 
@@ -76,7 +75,7 @@ async fn get_repo(call: &mut Call, args: GetRepo) -> Outcome<Option<RepositoryDe
     };
     let (session, viewer) = call.replying();
     Ok(Some(RepositoryDetails {
-        members: viewer.members(Scope::Repo, grants::members(session, Scope::Repo, repo.id.0).await?)?,
+        members: viewer.members(Scope::Repo, members::of(session, Scope::Repo, repo.id.0).await?)?,
         followers: viewer.users(repos::followers(session, repo.id).await?)?,
         repo: viewer.repo(session, repo).await?,
         refs,
@@ -145,7 +144,7 @@ impl Settings {
         repo: Option<&Repo>,
     ) -> Result<Options, Error> {
         Ok(Options {
-            mirror_interval: self.mirror_interval.as_deref().map(parse_interval).transpose()?,
+            mirror_interval: self.mirror_interval.as_deref().map(interval::parse).transpose()?,
             upstream: match clone_uri {
                 Some(typed) => Some(update::vet_upstream(&call.app.yard, &call.actor, &typed, vcs, repo).await?),
                 None => None,
@@ -184,16 +183,10 @@ async fn create_repo(call: &mut Call, args: CreateRepo) -> Outcome<Created> {
     let create = async {
         let vcs = args.repo_type.map_or(Ok(Vcs::Hg), |kind| Vcs::parse("repo_type", &kind))?;
         let options = args.settings.vet(call, args.clone_uri, vcs, None).await?;
-        let new = NewRepo {
-            name: name.clone(),
-            owner,
-            options,
-            copy_permissions: args.copy_permissions,
-            conventions: call.dialect.conventions,
-        };
+        let new = NewRepo { name: name.clone(), owner, options, copy_permissions: args.copy_permissions };
         creation::create(&mut call.session, &call.actor, vcs, new).await
     };
-    let (repo, job) = worded(create.await, || failed_wording(Kind::Create, &shorten(&name, 300), ""))?;
+    let (repo, job) = worded(create.await, || failed::create(&shorten(&name, 300)))?;
     created(call, repo, None, job).await
 }
 
@@ -211,7 +204,7 @@ async fn created(call: &mut Call, repo: Repo, source: Option<&str>, job: Option<
     let name = repo.name.clone();
     let job_id = job.map(|job| call.queued(job));
     let (session, viewer) = call.replying();
-    Ok(Created::new(&name, source, Some(viewer.repo(session, repo).await?), job_id))
+    Ok(Created::new(Created::message(&name, source), Some(viewer.repo(session, repo).await?), job_id))
 }
 
 /// Changes, renames or moves a repository. What is not given stays as it is. Users also need the permission to create repositories.
@@ -254,13 +247,7 @@ async fn update_repo(call: &mut Call, args: UpdateRepo) -> Outcome<Updated> {
     call.session.begin().await?;
     let current = call.repo_again(&repo).await?;
     let name = destination(call, &current.name, name.as_deref(), args.group.as_deref()).await?;
-    let changes = Changes {
-        name,
-        owner,
-        options,
-        reopen_when_public: call.dialect.reopens_when_public,
-        conventions: call.dialect.conventions,
-    };
+    let changes = Changes { name, owner, options, reopen_when_public: call.dialect.reopens_when_public };
     let updated = match update::update(&mut call.session, &call.actor, &current, changes).await {
         Err(taken @ Error::Exists { .. }) => Err(taken).say(failed),
         Err(Error::NoRightInGroup(group)) => {
@@ -318,16 +305,10 @@ async fn fork_repo(call: &mut Call, args: ForkRepo) -> Outcome<Created> {
     let owner = call.owner(&args.owner).await?.unwrap_or(call.actor.id);
     let fork = async {
         let options = args.settings.vet(call, None, source.vcs, None).await?;
-        let new = NewRepo {
-            name: args.fork_name.clone(),
-            owner,
-            options,
-            copy_permissions: args.copy_permissions,
-            conventions: call.dialect.conventions,
-        };
+        let new = NewRepo { name: args.fork_name.clone(), owner, options, copy_permissions: args.copy_permissions };
         creation::fork(&mut call.session, &call.actor, &source, new).await
     };
-    let (repo, job) = worded(fork.await, || failed_wording(Kind::Fork, &shorten(&args.fork_name, 300), &source.name))?;
+    let (repo, job) = worded(fork.await, || failed::fork(&shorten(&args.fork_name, 300), &source.name))?;
     created(call, repo, Some(&source.name), Some(job)).await
 }
 

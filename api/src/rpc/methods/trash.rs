@@ -1,8 +1,8 @@
-use repoyard_domain::jobs::{self, Kind, Work};
-use repoyard_domain::repos::trash::{self, Forks};
+use repoyard_domain::jobs;
+use repoyard_domain::repos::trash::{self, Delete, Forks};
 
 use super::prelude::*;
-use crate::rpc::replies::job::{Queued, deleted, failed_wording};
+use crate::rpc::replies::job::{Queued, deleted, failed};
 use crate::rpc::replies::repo::RepoView;
 
 pub fn methods() -> Vec<Method> {
@@ -24,13 +24,13 @@ struct DeleteRepo {
 
 async fn delete_repo(call: &mut Call, args: DeleteRepo) -> Outcome<Queued> {
     let repo = call.repo(&args.repoid).await?;
-    let failed = || failed_wording(Kind::Delete, &repo.name, "");
+    let failed = || failed::delete(&repo.name);
     if let Some(forks) = args.forks.filter(|forks| !forks.trim().is_empty()) {
         let forks = Forks::parse("forks", &forks).say(|| still_forked(&repo.name))?;
         call.session.begin().await?;
         trash::victims(&mut call.session, &call.actor, repo.id, forks).await?;
         let job =
-            jobs::submit(&mut call.session, &call.actor, Work::Delete { forks }, Some(&repo)).await.or_say(failed)?;
+            jobs::submit(&mut call.session, &call.actor, Delete { forks }, Some(repo.label())).await.or_say(failed)?;
         return Ok(Queued {
             done: Done::new(format!("Queued deletion of `{}`", repo.name)),
             job_id: Some(call.queued(job)),
@@ -97,7 +97,7 @@ struct Restored {
 
 async fn restore_repo(call: &mut Call, args: RestoreRepo) -> Outcome<Restored> {
     let name = args.name.as_deref().filter(|name| !name.trim().is_empty());
-    let repo = trash::restore(&mut call.session, &call.actor, &args.repoid, name, call.dialect.conventions).await?;
+    let repo = trash::restore(&mut call.session, &call.actor, &args.repoid, name).await?;
     call.about(&repo);
     let (session, viewer) = call.replying();
     Ok(Restored {

@@ -1,16 +1,21 @@
 //! Jobs, and their results as the manuals show them.
 
+use repoyard_domain::kinds::Task;
+use repoyard_domain::mirror::Pull;
+use repoyard_domain::repos::adoption::Rescan;
+use repoyard_domain::repos::creation::{Create, Fork};
+use repoyard_domain::repos::trash::Delete;
 use std::collections::HashMap;
 
 use repoyard_base::Result;
-use repoyard_domain::jobs::{self, Job, Kind, Outcome, State, Work};
+use repoyard_domain::jobs::{self, Job, State, Work};
 use repoyard_domain::mirror::Pulled;
 use repoyard_domain::repos::adoption::Report;
 use repoyard_domain::repos::trash::Forks;
 use repoyard_domain::{Session, repos};
 use schemars::JsonSchema;
 use serde::Serialize;
-use serde_json::Value;
+use serde_json::{Value, to_value};
 
 use super::repo::RepoView;
 use super::{Date, Done, Either, Viewer};
@@ -21,7 +26,7 @@ use crate::rpc::Failure;
 pub struct JobView {
     job_id: String,
     /// The method that queued it, or `update_stats` or `repack` for the server's own upkeep.
-    method: &'static str,
+    method: String,
     /// The repository's name when the job was queued. For a fork, the new one.
     repo: Option<String>,
     /// Null for a job that the server started.
@@ -91,11 +96,14 @@ pub struct Created {
 }
 
 impl Created {
-    pub fn new(name: &str, source: Option<&str>, repo: Option<RepoView>, job_id: Option<String>) -> Self {
-        let msg = source.map_or_else(
-            || format!("Created new repository `{name}`"),
-            |source| format!("Created fork of `{source}` as `{name}`"),
-        );
+    pub fn message(name: &str, source: Option<&str>) -> String {
+        match source {
+            Some(source) => format!("Created fork of `{source}` as `{name}`"),
+            None => format!("Created new repository `{name}`"),
+        }
+    }
+
+    pub fn new(msg: String, repo: Option<RepoView>, job_id: Option<String>) -> Self {
         Self { queued: Queued { done: Done::new(msg), job_id }, task: None, repo }
     }
 }
@@ -131,37 +139,56 @@ pub fn deleted(name: &str) -> Done {
     Done::new(format!("Deleted repository `{name}`"))
 }
 
-/// How an old server words the failure of this kind of call.
-pub fn failed_wording(kind: Kind, name: &str, source: &str) -> String {
-    match kind {
-        Kind::Pull => format!("Unable to pull changes from `{name}`"),
-        Kind::Create => format!("failed to create repository `{name}`"),
-        Kind::Fork => format!("failed to fork repository `{source}` as `{name}`"),
-        Kind::Delete => format!("failed to delete repository `{name}`"),
-        Kind::Rescan => "Error occurred during rescan repositories action".to_owned(),
-        Kind::Stats | Kind::Repack => format!("{} failed for `{name}`", kind.as_str()),
+/// How the old servers word the failure of each call that can queue a job.
+pub mod failed {
+    pub fn pull(name: &str) -> String {
+        format!("Unable to pull changes from `{name}`")
+    }
+
+    pub fn create(name: &str) -> String {
+        format!("failed to create repository `{name}`")
+    }
+
+    pub fn fork(name: &str, source: &str) -> String {
+        format!("failed to fork repository `{source}` as `{name}`")
+    }
+
+    pub fn delete(name: &str) -> String {
+        format!("failed to delete repository `{name}`")
+    }
+
+    pub fn rescan() -> String {
+        "Error occurred during rescan repositories action".to_owned()
     }
 }
 
-fn source_name(job: &Job) -> Option<&str> {
-    if let Work::Fork { source_name, .. } = &job.work.0 { Some(source_name) } else { None }
-}
-
 /// The error of a call that waited for a job that did not succeed.
-pub fn failure(job: &Job) -> Failure {
-    let wording =
-        failed_wording(job.kind, job.repo_name.as_deref().unwrap_or_default(), source_name(job).unwrap_or_default());
-    Failure::new(job.error_code.clone().unwrap_or_default(), job.error.clone().unwrap_or_default()).under(wording)
+pub fn failure(job: &Job) -> Result<Failure> {
+    let name = job.repo_name.as_deref().unwrap_or_default();
+    let wording = match Task::of(job)? {
+        Task::Pull(_) => failed::pull(name),
+        Task::Create(_) => failed::create(name),
+        Task::Fork(fork) => failed::fork(name, &fork.source_name),
+        Task::Delete(_) => failed::delete(name),
+        Task::Rescan(_) => failed::rescan(),
+        Task::CountStats(_) | Task::Repack(_) => format!("{} failed for `{name}`", job.method),
+    };
+    Ok(Failure::new(job.error_code.clone().unwrap_or_default(), job.error.clone().unwrap_or_default()).under(wording))
 }
 
 /// A finished job's result as one sentence, for people.
-pub fn result_text(job: &Job) -> Option<String> {
+pub fn result_text(job: &Job) -> Result<Option<String>> {
+    if job.state != State::Succeeded {
+        return Ok(None);
+    }
     let name = job.repo_name.as_deref().unwrap_or_default();
-    Some(match &job.outcome.as_ref()?.0 {
-        Outcome::Pulled(_) => format!("Pulled from `{name}`"),
-        Outcome::Created => Created::new(name, source_name(job), None, None).queued.done.msg,
-        Outcome::Deleted { .. } => deleted(name).msg,
-        Outcome::Rescanned(Report { added, removed, missing, skipped }) => {
+    Ok(Some(match Task::of(job)? {
+        Task::Pull(_) => format!("Pulled from `{name}`"),
+        Task::Create(_) => Created::message(name, None),
+        Task::Fork(fork) => Created::message(name, Some(&fork.source_name)),
+        Task::Delete(_) => deleted(name).msg,
+        Task::Rescan(_) => {
+            let Report { added, removed, missing, skipped } = job.outcome::<Rescan>()?.unwrap_or_default();
             format!(
                 "{} added, {} removed, {} missing, {} skipped",
                 added.len(),
@@ -170,44 +197,47 @@ pub fn result_text(job: &Job) -> Option<String> {
                 skipped.len()
             )
         }
-        Outcome::Maintained => format!("Finished {} of `{name}`", job.kind.as_str()),
-    })
+        Task::CountStats(_) | Task::Repack(_) => format!("Finished {} of `{name}`", job.method),
+    }))
 }
 
 /// The result of each job, or null.
 pub async fn results(session: &mut Session, viewer: &Viewer<'_>, jobs: &[Job]) -> Result<Vec<Value>> {
-    let made = jobs.iter().filter(|job| job.state == State::Succeeded && matches!(job.kind, Kind::Create | Kind::Fork));
-    let mut made = repos::by_ids(session, viewer.actor, made.map(|job| job.repo_id).collect()).await?;
+    let made_one = |job: &&Job| job.state == State::Succeeded && [Create::METHOD, Fork::METHOD].contains(&&*job.method);
+    let ids = jobs.iter().filter(made_one).map(|job| job.repo_id).collect();
+    let mut made = repos::by_ids(session, viewer.actor, ids).await?;
     made.retain(|repo| repo.state == repos::State::Ready);
-    let mut made: HashMap<_, _> =
-        viewer.repos(session, made).await?.into_iter().map(|repo| (repo.repo_id, repo)).collect();
-    let result = |job: &Job| {
-        let (name, Some(msg)) = (job.repo_name.clone().unwrap_or_default(), result_text(job)) else {
-            return Ok(Value::Null);
-        };
-        Ok(match job.outcome.clone().map(|outcome| outcome.0) {
-            Some(Outcome::Pulled(_)) => serde_json::to_value(RepoMessage::pick(
-                viewer.dialect.pull_result_is_text,
-                msg.clone(),
-                AboutRepo { msg, repository: name },
-            ))?,
-            Some(Outcome::Created) => {
-                serde_json::to_value(Created::new(&name, source_name(job), made.remove(&job.repo_id.0), None))?
-            }
-            Some(Outcome::Rescanned(report)) => serde_json::to_value(rescanned(
-                viewer,
-                report,
-                matches!(job.work.0, Work::Rescan { dry_run: true, .. }),
-            ))?,
-            Some(Outcome::Deleted { forks }) if viewer.dialect.deletion_counts_forks => {
-                let verb =
-                    if matches!(job.work.0, Work::Delete { forks: Forks::Detach }) { "Detached" } else { "Deleted" };
-                serde_json::to_value(Done::new(format!("{msg} {verb} {forks} forks")))?
-            }
-            _ => serde_json::to_value(Done::new(msg))?,
-        })
+    let made = viewer.repos(session, made).await?;
+    let mut made: HashMap<_, _> = made.into_iter().map(|repo| (repo.repo_id, repo)).collect();
+    jobs.iter().map(|job| result(viewer, job, &mut made)).collect()
+}
+
+/// `made` holds the repositories that jobs created, by id.
+fn result(viewer: &Viewer, job: &Job, made: &mut HashMap<i64, RepoView>) -> Result<Value> {
+    let Some(msg) = result_text(job)? else { return Ok(Value::Null) };
+    let name = job.repo_name.clone().unwrap_or_default();
+    let result = match Task::of(job)? {
+        Task::Pull(_) => {
+            let about = AboutRepo { msg: msg.clone(), repository: name };
+            to_value(RepoMessage::pick(viewer.dialect.pull_result_is_text, msg, about))
+        }
+        Task::Create(_) | Task::Fork(_) => to_value(Created::new(msg, made.remove(&job.repo_id.0), None)),
+        Task::Rescan(rescan) => {
+            to_value(rescanned(viewer, job.outcome::<Rescan>()?.unwrap_or_default(), rescan.dry_run))
+        }
+        Task::Delete(delete) if viewer.dialect.deletion_counts_forks => {
+            let verb = if delete.forks == Forks::Detach { "Detached" } else { "Deleted" };
+            let forks = job.outcome::<Delete>()?.map_or(0, |deleted| deleted.forks);
+            to_value(Done::new(format!("{msg} {verb} {forks} forks")))
+        }
+        Task::Delete(_) | Task::CountStats(_) | Task::Repack(_) => to_value(Done::new(msg)),
     };
-    jobs.iter().map(result).collect()
+    Ok(result?)
+}
+
+fn changes(job: &Job) -> Result<Option<Changes>> {
+    let pulled = if job.method == Pull::METHOD { job.outcome::<Pull>()? } else { None };
+    Ok(pulled.map(|Pulled { updated, replaced, left_alone, .. }| Changes { updated, replaced, left_alone }))
 }
 
 fn rescanned(viewer: &Viewer, Report { added, mut removed, missing, skipped }: Report, dry_run: bool) -> Rescanned {
@@ -220,40 +250,37 @@ impl Viewer<'_> {
     pub async fn jobs(&self, session: &mut Session, jobs: Vec<Job>) -> Result<Vec<JobView>> {
         let results = results(session, self, &jobs).await?;
         let mut errors = jobs::attempt_errors(session, &jobs).await?;
-        let show = |(job, result): (Job, Value)| JobView {
-            job_id: job.id.to_string(),
-            method: job.kind.as_str(),
-            state: job.state.as_str(),
-            attempts: job.attempts,
-            progress: Progress {
-                phase: job.phase.unwrap_or_else(|| job.state.as_str().to_owned()),
-                percent: job.percent.unwrap_or(0),
-            },
-            result,
-            errors: (errors.remove(&job.id).unwrap_or_default().into_iter())
-                .map(|error| AttemptError {
-                    attempt: error.attempt,
-                    worker: error.worker,
-                    error: error.error,
-                    failed_on: Date(error.created_at),
-                })
-                .collect(),
-            changes: match job.outcome.map(|outcome| outcome.0) {
-                Some(Outcome::Pulled(Pulled { updated, replaced, left_alone, .. })) => {
-                    Some(Changes { updated, replaced, left_alone })
-                }
-                _ => None,
-            },
-            created_on: Date(job.created_at),
-            started_on: job.started_at.map(Date),
-            finished_on: job.finished_at.map(Date),
-            repo: job.repo_name,
-            user: job.user_name,
-            error: job.error,
-            error_code: job.error_code,
-            worker: job.worker,
+        let show = |(job, result): (Job, Value)| {
+            Ok(JobView {
+                changes: changes(&job)?,
+                job_id: job.id.to_string(),
+                method: job.method,
+                state: job.state.as_str(),
+                attempts: job.attempts,
+                progress: Progress {
+                    phase: job.phase.unwrap_or_else(|| job.state.as_str().to_owned()),
+                    percent: job.percent.unwrap_or(0),
+                },
+                result,
+                errors: (errors.remove(&job.id).unwrap_or_default().into_iter())
+                    .map(|error| AttemptError {
+                        attempt: error.attempt,
+                        worker: error.worker,
+                        error: error.error,
+                        failed_on: Date(error.created_at),
+                    })
+                    .collect(),
+                created_on: Date(job.created_at),
+                started_on: job.started_at.map(Date),
+                finished_on: job.finished_at.map(Date),
+                repo: job.repo_name,
+                user: job.user_name,
+                error: job.error,
+                error_code: job.error_code,
+                worker: job.worker,
+            })
         };
-        Ok(jobs.into_iter().zip(results).map(show).collect())
+        jobs.into_iter().zip(results).map(show).collect()
     }
 
     pub async fn job(&self, session: &mut Session, job: Job) -> Result<JobView> {

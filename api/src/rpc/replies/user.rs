@@ -3,8 +3,8 @@
 use repoyard_base::Result;
 use repoyard_base::ids::UserId;
 use repoyard_domain::access::Scope;
-use repoyard_domain::access::grants::Members;
 use repoyard_domain::accounts::User;
+use repoyard_domain::accounts::members::Members;
 use repoyard_domain::accounts::user_groups::UserGroup;
 use schemars::JsonSchema;
 use serde::Serialize;

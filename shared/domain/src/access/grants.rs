@@ -5,7 +5,6 @@ use repoyard_base::ids::{UserGroupId, UserId};
 use repoyard_store::db::id_list;
 
 use super::{Level, Scope, defaults};
-use crate::accounts::User;
 use crate::{Actor, Session};
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
@@ -21,21 +20,6 @@ impl Grantee {
             Self::Group(id) => ("user_group_id", id.0),
         }
     }
-}
-
-record! {
-    pub struct GroupGrant {
-        pub id: UserGroupId = "t.id",
-        pub name: String = "t.name",
-        pub active: bool = "t.active",
-        pub level: Level = "g.level",
-    }
-}
-
-/// The grants on one object.
-pub struct Members {
-    pub users: Vec<(User, Level)>,
-    pub groups: Vec<GroupGrant>,
 }
 
 /// Gives `grantee` a level on each object, or with `None` takes its grant away.
@@ -83,22 +67,6 @@ pub(crate) async fn copy(session: &mut Session, from: (Scope, i64), to: (Scope, 
          SELECT $1, user_id, user_group_id, level FROM {source} WHERE object_id = $2"
     );
     session.change(&copy, params![to.1, from.1]).await.map(drop)
-}
-
-pub async fn members(session: &mut Session, scope: Scope, object: i64) -> Result<Members> {
-    let table = scope.table();
-    let users = format!(
-        "SELECT {}, g.level FROM {table} g JOIN users u ON u.id = g.user_id WHERE g.object_id = $1 ORDER BY u.id",
-        User::COLUMNS
-    );
-    let groups = format!(
-        "SELECT {} FROM {table} g JOIN user_groups t ON t.id = g.user_group_id WHERE g.object_id = $1 ORDER BY t.id",
-        GroupGrant::COLUMNS
-    );
-    Ok(Members {
-        users: session.all(&users, params![object]).await?,
-        groups: session.all(&groups, params![object]).await?,
-    })
 }
 
 /// The level that `actor` has on every object in a scope, by name.

@@ -6,9 +6,11 @@ pub mod expiry;
 pub mod first_start;
 pub mod ip_ranges;
 pub mod keys;
+pub mod members;
 pub mod passwords;
 pub mod sign_ins;
+mod user;
 pub mod user_groups;
 pub mod users;
 
-pub use self::users::User;
+pub use self::user::User;

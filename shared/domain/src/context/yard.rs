@@ -3,6 +3,8 @@
 use std::ops::Deref;
 use std::sync::Arc;
 
+use futures::future::BoxFuture;
+use repoyard_base::ids::RepoId;
 use repoyard_base::secrets::Vault;
 use repoyard_base::settings::Settings;
 use repoyard_base::{Error, Result};
@@ -13,6 +15,26 @@ use repoyard_store::storage::Storage;
 use repoyard_vcs::Tools;
 
 use crate::{Precedence, Session};
+
+/// How the site's dialect places things.
+#[derive(Clone, Copy, Debug)]
+pub struct Conventions {
+    pub create_missing_groups: bool,
+    /// Whether rights on a group let one create in it without the global permission.
+    pub group_rights_suffice: bool,
+}
+
+/// A job that is ending without a result.
+pub(crate) struct Unfinished<'a> {
+    pub method: &'a str,
+    pub payload: &'a str,
+    pub repo: RepoId,
+    /// `None` if it was cancelled.
+    pub failure: Option<&'a str>,
+}
+
+/// Lets the job's kind clean up. It is handed in from above, since the queue knows no kind.
+pub(crate) type WhenUnfinished = for<'a> fn(&'a mut Session, Unfinished<'a>) -> BoxFuture<'a, Result<()>>;
 
 #[derive(Clone)]
 pub struct Yard(Arc<Parts>);
@@ -25,6 +47,8 @@ pub struct Parts {
     pub queue: Queue,
     pub tools: Tools,
     pub precedence: Precedence,
+    pub(crate) conventions: Conventions,
+    pub(crate) when_unfinished: WhenUnfinished,
 }
 
 impl Deref for Yard {
@@ -35,13 +59,28 @@ impl Deref for Yard {
 }
 
 impl Yard {
-    pub(crate) async fn connect(settings: Settings, precedence: Precedence) -> Result<Self> {
+    pub(crate) async fn connect(
+        settings: Settings,
+        precedence: Precedence,
+        conventions: Conventions,
+        when_unfinished: WhenUnfinished,
+    ) -> Result<Self> {
         let db = Db::open(&settings).await?;
         let (uid, vault) = repoyard_store::identify(&db, &settings).await?;
         let storage = Storage::new(settings.repo_root.clone(), uid.clone());
         let queue = Queue::new(settings.redis_url.as_ref(), &uid)?;
         let tools = Tools::new(Arc::new(storage.clone()));
-        Ok(Self(Arc::new(Parts { settings, db, vault, storage, queue, tools, precedence })))
+        Ok(Self(Arc::new(Parts {
+            settings,
+            db,
+            vault,
+            storage,
+            queue,
+            tools,
+            precedence,
+            conventions,
+            when_unfinished,
+        })))
     }
 
     pub fn session(&self) -> Session {

@@ -1,5 +1,6 @@
 //! Repository groups, repositories and followers. The repositories on disk are only read.
 
+use crate::repos::chores::{self, CountStats};
 use std::collections::{HashMap, HashSet};
 
 use repoyard_base::names::{self, fold};
@@ -184,7 +185,7 @@ impl Import {
         self.report.brought.extend([("forks among them", forks.len()), ("clone URIs", mirrors)]);
         self.target.link_parents("repos", forks).await?;
         for repo in crate::repos::by_ids(&mut self.target, &crate::Actor::system(), counted).await? {
-            crate::repos::stats::request(&mut self.target, &repo).await?;
+            chores::request(&mut self.target, CountStats {}, &repo).await?;
         }
 
         let followers = "SELECT DISTINCT follows_repository_id, user_id FROM user_followings WHERE follows_repository_id IS NOT NULL";

@@ -15,10 +15,9 @@ use repoyard_vcs::{Source, Transfer};
 use serde_json::json;
 
 use super::submit::{ended, ended_without_result};
-use super::{Job, Outcome, Work};
+use super::{Job, Work};
 use crate::accounts::users;
 use crate::audit::{self, Event};
-use crate::mirror::schedule;
 use crate::{Actor, Session, Yard};
 
 /// A job that has outlived this many workers is probably what kills them.
@@ -130,16 +129,16 @@ impl Lease {
     }
 
     /// Commits the session's changes together with the job's success, or neither.
-    pub async fn succeed(&self, mut session: Session, outcome: Outcome) -> Result<()> {
+    pub async fn succeed<W: Work>(&self, mut session: Session, work: &W, outcome: W::Outcome) -> Result<()> {
         self.publishing.store(true, Ordering::SeqCst);
         session.begin().await?;
         let done = "state = 'succeeded', finished_at = $3, outcome = $4, lease_until = NULL, publishing = 0, \
             phase = 'done', percent = 100, error = NULL, error_code = NULL";
         self.update(&mut session, done, params![Time::now(), serde_json::to_string(&outcome)?]).await?;
-        let Job { id, kind, repo_id, repo_name, user_id, user_name, work, .. } = &self.job;
-        if outcome.is_a_change(&work.0) {
+        let Job { id, method, repo_id, repo_name, user_id, user_name, .. } = &self.job;
+        if work.is_audited(&outcome) {
             let actor = Actor { id: *user_id, name: user_name.clone().unwrap_or_default(), ..Actor::system() };
-            let details = json!({"job_id": id.to_string(), "method": kind, "outcome": outcome});
+            let details = json!({"job_id": id.to_string(), "method": method, "outcome": outcome});
             let event =
                 Event { action: "job_succeeded", repo: repo_name.as_deref().map(|name| (*repo_id, name)), details };
             audit::record(&mut session, &actor, event).await?;
@@ -159,7 +158,7 @@ impl Lease {
         }
         self.note(&mut session, error, "failures").await?;
         let failures = self.job.failures + 1;
-        // An outage of our own says nothing about the upstream, and must not fail a pull early.
+        // An outage of our own says nothing about the upstream, and must not fail a job early.
         let is_superseded = matches!(error, Error::Upstream { .. }) && self.has_waiting_twin(&mut session).await?;
         if error.is_passing() && failures < i64::from(settings.job_attempts) && !is_superseded {
             let back_off = settings.retry_delay.saturating_mul(1 << (failures - 1).min(20));
@@ -199,7 +198,7 @@ impl Lease {
     async fn has_waiting_twin(&self, session: &mut Session) -> Result<bool> {
         let twin =
             "SELECT 1 FROM jobs WHERE repo_id = $1 AND finished_at IS NULL AND state = 'queued' AND merge_key = $2";
-        session.exists(twin, params![self.job.repo_id, self.job.work.0.merge_key()]).await
+        session.exists(twin, params![self.job.repo_id, self.job.merge_key]).await
     }
 
     async fn requeue(&self, session: &mut Session, delay: Duration) -> Result<()> {
@@ -214,10 +213,7 @@ impl Lease {
             params![Time::now()],
         )
         .await?;
-        if matches!(self.job.work.0, Work::Pull { sealed_uri: None }) {
-            schedule::note_failure(session, self.job.repo_id, &self.message(error)).await?;
-        }
-        ended_without_result(session, &mut self.job.clone()).await
+        ended_without_result(session, &self.job, Some(&self.message(error))).await
     }
 }
 

@@ -1,4 +1,6 @@
-//! Jobs. Their rows are the truth; the queue only wakes workers.
+//! The mechanics of the queue: submit, claim, lease and end. They know no kind of job.
+//!
+//! Rows are the truth; messages only wake workers.
 
 pub mod lease;
 pub mod overview;
@@ -12,11 +14,11 @@ use std::time::Duration;
 use repoyard_base::clock::Time;
 use repoyard_base::ids::{JobId, RepoId, UserId};
 use repoyard_base::{Error, Result, word_enum};
-use repoyard_store::db::{Conditions, Json, id_list};
+use repoyard_store::db::{Conditions, id_list};
 
-pub(crate) use self::submit::cancel_for_repos;
-pub use self::submit::{cancel, retry, submit};
-pub use self::work::{Kind, Outcome, Work};
+pub use self::submit::{cancel, submit};
+pub(crate) use self::submit::{cancel_for_repos, retry};
+pub use self::work::Work;
 use crate::{Actor, Session, Yard};
 
 /// How often a waiting caller looks for itself, in case the queue's notice is lost.
@@ -43,9 +45,10 @@ impl State {
 record! {
     pub struct Job {
         pub id: JobId = "id",
-        pub kind: Kind = "method",
-        pub work: Json<Work> = "payload",
-        /// 0 for a job on the whole root.
+        pub method: String = "method",
+        pub(crate) payload: String = "payload",
+        merge_key: Option<String> = "merge_key",
+        /// [`RepoId::ROOT`] for a job on the whole root.
         pub repo_id: RepoId = "repo_id",
         /// The repository's name when the job was submitted.
         pub repo_name: Option<String> = "repo_name",
@@ -58,12 +61,19 @@ record! {
         pub worker: Option<String> = "worker",
         pub phase: Option<String> = "phase",
         pub percent: Option<i64> = "percent",
-        pub outcome: Option<Json<Outcome>> = "outcome",
+        outcome: Option<String> = "outcome",
         pub error: Option<String> = "error",
         pub error_code: Option<String> = "error_code",
         pub created_at: Time = "created_at",
         pub started_at: Option<Time> = "started_at",
         pub finished_at: Option<Time> = "finished_at",
+    }
+}
+
+impl Job {
+    /// Its result, once it has succeeded.
+    pub fn outcome<W: Work>(&self) -> Result<Option<W::Outcome>> {
+        Ok(self.outcome.as_deref().map(serde_json::from_str).transpose()?)
     }
 }
 
@@ -81,16 +91,16 @@ record! {
 pub struct Filter {
     pub state: Option<State>,
     pub repo: Option<RepoId>,
-    pub kind: Option<Kind>,
+    pub method: Option<&'static str>,
     pub before: Option<JobId>,
     pub limit: u32,
 }
 
-/// Loads one of the actor's jobs; an admin's are all. A rescan names every repository, so only admins see those.
+/// Loads one of the actor's jobs; an admin's are all. One on the whole root may name any repository, so only admins see it.
 pub async fn get(session: &mut Session, actor: &Actor, id: JobId) -> Result<Job> {
     let job: Option<Job> =
         session.optional(&format!("SELECT {} FROM jobs WHERE id = $1", Job::COLUMNS), params![id]).await?;
-    job.filter(|job| actor.admin || (job.user_id == actor.id && job.kind != Kind::Rescan))
+    job.filter(|job| actor.admin || (job.user_id == actor.id && job.repo_id != RepoId::ROOT))
         .ok_or_else(|| Error::not_found("job", id))
 }
 
@@ -98,9 +108,9 @@ pub async fn get(session: &mut Session, actor: &Actor, id: JobId) -> Result<Job>
 pub async fn list(session: &mut Session, actor: &Actor, filter: Filter) -> Result<Vec<Job>> {
     let (conditions, values) = Conditions::default()
         .when("user_id =", (!actor.admin).then_some(actor.id))
-        .when("method <>", (!actor.admin).then_some(Kind::Rescan))
+        .when("repo_id <>", (!actor.admin).then_some(RepoId::ROOT))
         .when("repo_id =", filter.repo)
-        .when("method =", filter.kind)
+        .when("method =", filter.method)
         .when("id <", filter.before)
         .finish();
     // Spelled out, so that the partial indexes apply.

@@ -5,7 +5,7 @@ use std::time::Duration;
 use repoyard_base::Result;
 use repoyard_base::clock::Time;
 
-use super::{Kind, State};
+use super::State;
 use crate::Session;
 
 const MINUTE: i64 = 60_000;
@@ -30,7 +30,7 @@ impl Overview {
     }
 }
 
-pub(crate) async fn counts(session: &mut Session) -> Result<Vec<(Kind, State, i64)>> {
+pub(crate) async fn counts(session: &mut Session) -> Result<Vec<(String, State, i64)>> {
     session.all("SELECT method, state, COUNT(*) FROM jobs GROUP BY method, state", vec![]).await
 }
 

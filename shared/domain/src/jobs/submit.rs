@@ -1,19 +1,26 @@
 //! What callers do to jobs: submit, cancel and retry.
 
+use crate::context::Unfinished;
 use repoyard_base::clock::Time;
 use repoyard_base::ids::{JobId, RepoId, UserId};
 use repoyard_base::{Error, Result};
 use repoyard_store::db::id_list;
 
 use super::{Job, State, Work};
-use crate::repos::placement::Conventions;
-use crate::repos::{self, Repo, creation, trash};
 use crate::{Actor, Session};
 
 /// Adds a job to the session's transaction, or joins a waiting one that does the same.
-pub async fn submit(session: &mut Session, actor: &Actor, work: Work, repo: Option<&Repo>) -> Result<JobId> {
+///
+/// `repo` is its id and name, or `None` for a job on the whole root.
+pub async fn submit<W: Work>(
+    session: &mut Session,
+    actor: &Actor,
+    work: W,
+    repo: Option<(RepoId, &str)>,
+) -> Result<JobId> {
     session.begin().await?;
-    let repo_id = repo.map_or(RepoId(0), |repo| repo.id);
+    let (repo_id, repo_name) = repo.unzip();
+    let repo_id = repo_id.unwrap_or(RepoId::ROOT);
     if let Some(waiting) = join_waiting(session, actor, &work, repo_id).await? {
         return Ok(waiting);
     }
@@ -21,14 +28,14 @@ pub async fn submit(session: &mut Session, actor: &Actor, work: Work, repo: Opti
         merge_key, turn, run_after, created_at, behind) VALUES ($1, $2, $3, $4, $5, $6, $7, 'queued', $8, $9, 0, $10, \
         COALESCE((SELECT 1 FROM jobs WHERE finished_at IS NULL AND repo_id = $3 ORDER BY id LIMIT 1), 0)) RETURNING id";
     let values = params![
-        work.kind(),
+        W::METHOD,
         serde_json::to_string(&work)?,
         repo_id,
-        repo.map(|repo| &repo.name),
+        repo_name,
         work.source(),
         actor.id,
         actor.user_name(),
-        work.merge_key(),
+        work.merges().then_some(W::METHOD),
         next_turn(session, actor.id).await?,
         Time::now(),
     ];
@@ -37,13 +44,15 @@ pub async fn submit(session: &mut Session, actor: &Actor, work: Work, repo: Opti
 }
 
 /// A user who joins a job ends its back-off, takes it over from the server, and gives it their turn if that is sooner.
-async fn join_waiting(session: &mut Session, actor: &Actor, work: &Work, repo: RepoId) -> Result<Option<JobId>> {
-    let Some(merge_key) = work.merge_key() else { return Ok(None) };
+async fn join_waiting<W: Work>(session: &mut Session, actor: &Actor, work: &W, repo: RepoId) -> Result<Option<JobId>> {
+    if !work.merges() {
+        return Ok(None);
+    }
     // An update, so that a worker cannot claim the job, and miss this request, before the commit.
     let join = "UPDATE jobs SET run_after = CASE WHEN $3 = 0 THEN run_after ELSE 0 END, \
         user_name = COALESCE(user_name, $4), user_id = CASE WHEN user_id = 0 THEN $3 ELSE user_id END \
         WHERE repo_id = $1 AND finished_at IS NULL AND state = 'queued' AND merge_key = $2 RETURNING id, turn";
-    let joined = session.optional::<(JobId, i64)>(join, params![repo, merge_key, actor.id, actor.user_name()]).await?;
+    let joined = session.optional::<(JobId, i64)>(join, params![repo, W::METHOD, actor.id, actor.user_name()]).await?;
     let Some((id, turn)) = joined else { return Ok(None) };
     if actor.id != UserId::SYSTEM {
         let Turns { first, own_last, .. } = turns(session, actor.id, Some(id)).await?;
@@ -111,17 +120,16 @@ async fn cancel_where(session: &mut Session, condition: &str, reason: &str) -> R
          WHERE finished_at IS NULL AND {condition} RETURNING {}",
         Job::COLUMNS
     );
-    let mut jobs: Vec<Job> = session.all(&cancel, params![Time::now(), reason]).await?;
-    for job in &mut jobs {
-        ended_without_result(session, job).await?;
+    let jobs: Vec<Job> = session.all(&cancel, params![Time::now(), reason]).await?;
+    for job in &jobs {
+        ended_without_result(session, job, None).await?;
     }
     Ok(jobs)
 }
 
-pub(super) async fn ended_without_result(session: &mut Session, job: &mut Job) -> Result<()> {
-    if let Some(groups) = job.work.0.new_groups() {
-        creation::abandon(session, job.repo_id, groups).await?;
-    }
+pub(super) async fn ended_without_result(session: &mut Session, job: &Job, failure: Option<&str>) -> Result<()> {
+    let unfinished = Unfinished { method: &job.method, payload: &job.payload, repo: job.repo_id, failure };
+    (session.yard.when_unfinished)(session, unfinished).await?;
     ended(session, job).await
 }
 
@@ -133,51 +141,25 @@ pub(super) async fn ended(session: &mut Session, job: &Job) -> Result<()> {
     session.announce_ended(job.id).await
 }
 
-/// Queues a failed or cancelled job again, if the actor could make its call now.
-pub async fn retry(session: &mut Session, actor: &Actor, id: JobId, conventions: Conventions) -> Result<Job> {
-    session.begin().await?;
-    let mut job = super::get(session, actor, id).await?;
+/// Queues a failed or cancelled job again. It must have been loaded in the session's transaction.
+pub(crate) async fn retry(session: &mut Session, actor: &Actor, job: &Job, mut work: impl Work) -> Result<Job> {
+    let id = job.id;
     if !matches!(job.state, State::Failed | State::Cancelled) {
         return Err(Error::Conflict(format!(
             "job {id} is {}; only a failed or cancelled job can be retried",
             job.state.as_str()
         )));
     }
-    authorize_again(session, actor, &job).await?;
-    if let Some(waiting) = join_waiting(session, actor, &job.work.0, job.repo_id).await? {
+    work.prepare_retry(session, actor, job).await?;
+    if let Some(waiting) = join_waiting(session, actor, &work, job.repo_id).await? {
         return super::get(session, actor, waiting).await;
-    }
-    if let Some(groups) = job.work.0.new_groups() {
-        *groups =
-            creation::revive(session, actor, job.repo_id, Conventions { create_missing_groups: true, ..conventions })
-                .await?;
     }
     let requeue = format!(
         "UPDATE jobs SET state = 'queued', payload = $2, turn = $3, behind = 0, run_after = 0, failures = 0, rescues = 0, publishing = 0, \
          worker = NULL, phase = NULL, percent = NULL, error = NULL, error_code = NULL, finished_at = NULL WHERE id = $1 RETURNING {}",
         Job::COLUMNS
     );
-    let values = params![id, serde_json::to_string(&job.work.0)?, next_turn(session, job.user_id).await?];
+    let values = params![id, serde_json::to_string(&work)?, next_turn(session, job.user_id).await?];
     session.announce_queued(id).await?;
     session.one(&requeue, values).await
-}
-
-async fn authorize_again(session: &mut Session, actor: &Actor, job: &Job) -> Result<()> {
-    let gone = |name: &str| {
-        let gone = Error::not_found("repository", name);
-        move |error: Error| if error.is_ours() { error } else { gone }
-    };
-    match &job.work.0 {
-        Work::Create { .. } => Ok(()),
-        Work::Fork { source, source_name, .. } => {
-            creation::require_right_to_fork(session, actor, *source, source_name).await
-        }
-        Work::Delete { forks } => trash::victims(session, actor, job.repo_id, *forks).await.map(drop),
-        Work::Rescan { .. } => actor.require_admin(),
-        Work::Pull { .. } | Work::Stats | Work::Repack => {
-            actor.require_admin()?;
-            let repo = repos::by_id(session, actor, job.repo_id).await.and_then(|repo| repo.require_ready());
-            repo.map_err(gone(job.repo_name.as_deref().unwrap_or_default()))
-        }
-    }
 }

@@ -1,75 +1,23 @@
 //! Pulling from an upstream without ever losing history.
 
+pub mod health;
 pub mod kept;
 mod plan;
+mod pull;
 mod record;
 pub mod schedule;
 
 use repoyard_base::clock::Time;
-use repoyard_base::ids::JobId;
 use repoyard_base::{Error, Result};
-use repoyard_vcs::upstream::Upstream;
-use repoyard_vcs::{Backend, Incoming, Source};
-use serde::{Deserialize, Serialize};
+use repoyard_vcs::{Backend, Incoming};
 
 use self::plan::{Authority, Plan};
+pub use self::pull::{Pull, Pulled, request_pull, source};
 use self::record::{Record, Tracked};
-use crate::accounts::users;
-use crate::jobs::{self, Work};
-use crate::repos::{self, Repo};
-use crate::{Actor, Session, Yard};
+use crate::Yard;
 
 /// How many ref names a job's record lists.
 const NAMES_REPORTED: usize = 100;
-
-/// What a pull did.
-#[derive(Clone, Debug, Default, Serialize, Deserialize)]
-pub struct Pulled {
-    pub changed: bool,
-    /// How many branches, tags and bookmarks were created, moved or deleted.
-    pub updated: usize,
-    /// Refs whose former tips were kept.
-    pub replaced: Vec<String>,
-    /// Refs that differ from the upstream's because of work pushed here.
-    pub left_alone: Vec<String>,
-}
-
-/// Queues a pull, from `once` if given and else from the repository's own source.
-pub async fn request_pull(session: &mut Session, actor: &Actor, repo: &Repo, once: Option<Upstream>) -> Result<JobId> {
-    session.yard.tools.require(repo.vcs).await?;
-    if once.is_none() && !repo.can_pull() {
-        return Err(no_source());
-    }
-    let sealed_uri = once.map(|upstream| session.yard.vault.seal(upstream.secret().expose())).transpose()?;
-    jobs::submit(session, actor, Work::Pull { sealed_uri }, Some(repo)).await
-}
-
-fn no_source() -> Error {
-    Error::Conflict("the repository has no `clone_uri` and is not a fork".to_owned())
-}
-
-/// Where a repository pulls from, checked now.
-pub async fn source(yard: &Yard, repo: &Repo, sealed_uri: Option<&str>) -> Result<Source> {
-    let upstream = match sealed_uri {
-        Some(sealed) => Some(Upstream::parse(yard.vault.unseal(sealed)?.expose(), repo.vcs)?),
-        None => repo.upstream(yard)?,
-    };
-    if let Some(upstream) = upstream {
-        return upstream.check(&yard.settings.upstream_allow).await.map(Source::Remote);
-    }
-    let mut session = yard.session();
-    let parent = repo.parent_id.ok_or_else(no_source)?;
-    let owner = users::by_id(&mut session, repo.owner_id).await?;
-    let parent = repos::by_id(&mut session, &owner.actor(yard.precedence), parent)
-        .await
-        .map(Some)
-        .or_else(Error::not_found_as_none)?;
-    let parent = parent.filter(|parent| owner.active && parent.state == repos::State::Ready);
-    let parent = parent.ok_or_else(|| {
-        Error::Forbidden("the fork's parent is gone, or the fork's owner may no longer read it".to_owned())
-    })?;
-    Ok(Source::Local(yard.storage.path(&parent.name)))
-}
 
 /// Stores what was fetched and moves the refs that came from the upstream. The caller is the only writer.
 ///

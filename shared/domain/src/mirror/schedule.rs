@@ -1,41 +1,12 @@
-//! When mirrors pull, and how they are doing.
+//! Queues the pulls that are due.
 
-use std::time::Duration;
-
+use repoyard_base::Result;
 use repoyard_base::clock::Time;
 use repoyard_base::ids::RepoId;
-use repoyard_base::text::parse_duration;
-use repoyard_base::{Error, Result};
 
-use crate::jobs::{self, Work};
-use crate::{Actor, Session, Yard, repos};
-
-/// A failing mirror is still tried this often, or at its own interval if that is longer.
-const LONGEST_BACK_OFF: Duration = Duration::from_secs(6 * 3600);
-
-/// Reads `mirror_interval`. Zero or nothing turns the schedule off.
-pub fn parse_interval(text: &str) -> Result<Option<Duration>> {
-    if ["", "off", "never", "none"].contains(&text.trim().to_lowercase().as_str()) {
-        return Ok(None);
-    }
-    match parse_duration(text).map_err(|cause| Error::invalid("mirror_interval", cause))? {
-        Duration::ZERO => Ok(None),
-        interval if interval.as_secs() == 0 => Err(Error::invalid("mirror_interval", "it is less than a second")),
-        interval => Ok(Some(interval)),
-    }
-}
-
-/// The repository's first slot after `now`, skipping ever more slots the more pulls have failed in a row.
-///
-/// Each repository has its own offset within the interval, so that mirrors made together do not pull together.
-pub(crate) fn next_run(repo: RepoId, interval: Duration, failures: i64, now: Time) -> Time {
-    let back_off = interval.saturating_mul(1 << failures.clamp(0, 20)).min(LONGEST_BACK_OFF.max(interval));
-    let period = (Time(0) + interval).0.max(1);
-    let earliest = now + (back_off - interval);
-    // Multiples of the golden ratio spread evenly, however many there are.
-    let offset = ((repo.0 as f64 * 0.618_033_988_749_895).fract() * period as f64) as i64;
-    Time(earliest.0 + period - (earliest.0 - offset).rem_euclid(period))
-}
+use super::Pull;
+use crate::repos::interval::next_run;
+use crate::{Actor, Yard, jobs, repos};
 
 /// Queues the pulls that are due. The write lock makes one process do so for each.
 pub(crate) async fn submit_due(yard: &Yard) -> Result<()> {
@@ -51,67 +22,10 @@ pub(crate) async fn submit_due(yard: &Yard) -> Result<()> {
             // A pull that is still at work, or waiting to try again, serves for this period too.
             let open = "SELECT 1 FROM jobs WHERE repo_id = $1 AND finished_at IS NULL AND merge_key = 'pull'";
             if !session.exists(open, params![repo.id]).await? {
-                jobs::submit(&mut session, &Actor::system(), Work::Pull { sealed_uri: None }, Some(&repo)).await?;
+                jobs::submit(&mut session, &Actor::system(), Pull { sealed_uri: None }, Some(repo.label())).await?;
             }
         }
         session.commit().await?;
     }
     Ok(())
-}
-
-pub async fn note_success(session: &mut Session, id: RepoId) -> Result<()> {
-    let failures: i64 = session.one("SELECT pull_failures FROM repos WHERE id = $1", params![id]).await?;
-    let update =
-        "UPDATE repos SET pulled_at = $2, pull_failures = 0, pull_error = NULL, pull_error_at = NULL WHERE id = $1";
-    session.touch(id, update, params![Time::now()]).await?;
-    if failures > 0 { reschedule(session, id).await } else { Ok(()) }
-}
-
-pub(crate) async fn note_failure(session: &mut Session, id: RepoId, error: &str) -> Result<()> {
-    let update =
-        "UPDATE repos SET pull_failures = pull_failures + 1, pull_error = $2, pull_error_at = $3 WHERE id = $1";
-    session.touch(id, update, params![error, Time::now()]).await?;
-    reschedule(session, id).await
-}
-
-async fn reschedule(session: &mut Session, id: RepoId) -> Result<()> {
-    let schedule = "SELECT mirror_interval, pull_failures FROM repos WHERE id = $1 AND mirror_interval IS NOT NULL";
-    if let Some((interval, failures)) = session.optional(schedule, params![id]).await? {
-        session
-            .touch(
-                id,
-                "UPDATE repos SET next_pull_at = $2 WHERE id = $1",
-                params![next_run(id, interval, failures, Time::now())],
-            )
-            .await?;
-    }
-    Ok(())
-}
-
-#[cfg(test)]
-mod tests {
-    use super::*;
-
-    const HOUR: Duration = Duration::from_secs(3600);
-    const NOW: Time = Time(1_800_000_000_000);
-
-    #[test]
-    fn mirrors_spread_over_the_interval_and_keep_their_slot() {
-        let mut per_minute = [0; 60];
-        for id in (1..=600).map(RepoId) {
-            let first = next_run(id, HOUR, 0, NOW);
-            assert!(NOW < first && first <= NOW + HOUR);
-            assert_eq!(next_run(id, HOUR, 0, first), first + HOUR);
-            per_minute[first.since(NOW).as_secs() as usize / 60 % 60] += 1;
-        }
-        assert!(per_minute.iter().all(|count| (7..=13).contains(count)), "{per_minute:?}");
-    }
-
-    #[test]
-    fn a_failing_mirror_backs_off_but_never_stops() {
-        let slot = next_run(RepoId(1), HOUR, 0, NOW);
-        let hours =
-            [1, 2, 3, 1000].map(|failures| next_run(RepoId(1), HOUR, failures, slot).since(slot).as_secs() / 3600);
-        assert_eq!(hours, [2, 4, 6, 6]);
-    }
 }

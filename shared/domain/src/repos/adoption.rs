@@ -15,11 +15,34 @@ use super::placement::{Names, Subject};
 use super::{groups, trash};
 use crate::access::grants::{self, Grantee};
 use crate::access::{Level, Scope, defaults};
-use crate::{Session, Yard};
+use crate::jobs::{Job, Work};
+use crate::{Actor, Session, Yard};
 
 const READERS: usize = 4;
 
+/// Brings the database in line with the root.
+#[derive(Clone, Debug, Serialize, Deserialize)]
+#[serde(tag = "kind", rename = "rescan")]
+pub struct Rescan {
+    pub remove_obsolete: bool,
+    pub dry_run: bool,
+}
+
+impl Work for Rescan {
+    const METHOD: &str = "rescan_repos";
+    type Outcome = Report;
+
+    fn is_audited(&self, report: &Report) -> bool {
+        !self.dry_run && (!report.added.is_empty() || !report.removed.is_empty())
+    }
+
+    async fn prepare_retry(&mut self, _: &mut Session, actor: &Actor, _: &Job) -> Result<()> {
+        actor.require_admin()
+    }
+}
+
 #[derive(Clone, Debug, Default, Serialize, Deserialize)]
+#[serde(tag = "kind", rename = "rescanned")]
 pub struct Report {
     pub added: Vec<String>,
     pub removed: Vec<String>,

@@ -8,8 +8,8 @@ use repoyard_base::{Error, Result};
 use repoyard_store::storage::{Lock, Sharing};
 use repoyard_vcs::{Backend, Changeset, ChangesetId};
 
-use super::{Repo, State, stats};
-use crate::jobs::{self, Work};
+use super::chores::{self, CountStats, Repack};
+use super::{Repo, State};
 use crate::{Actor, Session, Yard};
 
 /// What the database remembers of a repository's history.
@@ -99,10 +99,10 @@ pub(super) async fn store(session: &mut Session, repo: &Repo, snapshot: &Snapsho
     let update = "UPDATE repos SET tip = $2, tip_stamp = $3, tip_doubted_at = NULL WHERE id = $1";
     session.touch(repo.id, update, params![tip, stamp]).await?;
     if repo.enable_statistics && repo.tip_stamp != Some(stamp) {
-        stats::request(session, repo).await?;
+        chores::request(session, CountStats {}, repo).await?;
     }
     if snapshot.needs_repack {
-        jobs::submit(session, &Actor::system(), Work::Repack, Some(repo)).await?;
+        chores::request(session, Repack {}, repo).await?;
     }
     Ok(())
 }
@@ -120,7 +120,7 @@ pub(super) async fn store_unless_overtaken(
     let repo = super::by_id(session, &Actor::system(), id).await?;
     // It may have been deleted since the snapshot was taken.
     if repo.state == State::Ready && repo.enable_statistics && old_stamp != Some(&stamp) {
-        stats::request(session, &repo).await?;
+        chores::request(session, CountStats {}, &repo).await?;
     }
     Ok(())
 }

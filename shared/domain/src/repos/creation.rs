@@ -1,23 +1,20 @@
 //! New repositories: empty ones, mirrors and forks.
 
-use std::time::Duration;
-
 use repoyard_base::clock::Time;
 use repoyard_base::ids::{JobId, RepoGroupId, RepoId, UserId};
 use repoyard_base::names::{self, fold};
 use repoyard_base::{Error, Result, Vcs};
-use repoyard_store::storage::{Move, Sharing, Staging};
-use repoyard_vcs::Backend;
+use serde::{Deserialize, Serialize};
 
-use super::contents::{self, Snapshot};
-use super::placement::{self, Conventions, Request, Subject};
+use super::draft::Draft;
+use super::placement::{self, Request, Subject};
 use super::update::{self, Options};
 use super::{Repo, State, groups};
 use crate::access::globals::{Globals, Right};
 use crate::access::grants::{self, Grantee};
 use crate::access::{Level, Scope, defaults};
-use crate::jobs::{self, Work};
-use crate::{Actor, Session, Yard};
+use crate::jobs::{self, Job, Work};
+use crate::{Actor, Session};
 
 pub struct NewRepo {
     pub name: String,
@@ -25,60 +22,82 @@ pub struct NewRepo {
     pub options: Options,
     /// Start with the grants of the group, or for a fork with those of its parent.
     pub copy_permissions: bool,
-    pub conventions: Conventions,
 }
 
-/// A repository being built out of sight.
-pub struct Draft {
-    staging: Staging,
-    pub backend: Box<dyn Backend>,
+/// The outcome of [`Create`] and [`Fork`].
+#[derive(Clone, Debug, Serialize, Deserialize)]
+#[serde(tag = "kind", rename = "created")]
+pub struct Created {}
+
+/// Clones a pending repository from its upstream.
+#[derive(Clone, Debug, Serialize, Deserialize)]
+#[serde(tag = "kind", rename = "create")]
+pub struct Create {
+    /// Those that were created for the repository. They go if the job ends without it.
+    groups: Vec<RepoGroupId>,
 }
 
-/// A complete repository, flushed and ready to be moved into place.
-pub struct Built {
-    staging: Staging,
-    snapshot: Snapshot,
-}
+impl Work for Create {
+    const METHOD: &str = "create_repo";
+    type Outcome = Created;
 
-impl Draft {
-    const FOLDER: &str = "repository";
-
-    pub async fn empty(yard: &Yard, vcs: Vcs) -> Result<Self> {
-        let staging = yard.storage.stage().await?;
-        let backend = yard.tools.open(vcs, staging.path(Self::FOLDER));
-        backend.init().await?;
-        Ok(Self { staging, backend })
+    fn is_audited(&self, _: &Created) -> bool {
+        true
     }
 
-    /// Copies a repository as it is at one moment.
-    pub async fn copy_of(yard: &Yard, id: RepoId, patience: Duration) -> Result<(Self, Snapshot)> {
-        let (_lock, source) = contents::lock_and_load(yard, &Actor::system(), id, Sharing::Shared, patience).await?;
-        let snapshot = Snapshot::of(&source, &*source.open(yard)?).await?;
-        let draft = Self::empty(yard, source.vcs).await?;
-        draft.backend.copy_from(&yard.storage.path(&source.name)).await?;
-        Ok((draft, snapshot))
+    async fn when_unfinished(&self, session: &mut Session, repo: RepoId, _: Option<&str>) -> Result<()> {
+        abandon(session, repo, &self.groups).await
     }
 
-    /// `original` spares reading the history again if the draft is a copy of it.
-    pub async fn finish(self, original: Option<Snapshot>) -> Result<Built> {
-        self.staging.flush(Self::FOLDER).await?;
-        let snapshot = match original {
-            Some(original) => Snapshot { stamp: self.backend.stamp().await?, ..original },
-            None => Snapshot::take(&*self.backend).await?,
-        };
-        Ok(Built { staging: self.staging, snapshot })
+    async fn prepare_retry(&mut self, session: &mut Session, actor: &Actor, job: &Job) -> Result<()> {
+        self.groups = revive(session, actor, job.repo_id).await?;
+        Ok(())
     }
 }
 
-impl Built {
-    /// Makes a pending repository ready, at the name it has by now.
-    pub async fn publish(self, session: &mut Session, id: RepoId) -> Result<()> {
-        let ready = "UPDATE repos SET state = 'ready' WHERE id = $1 AND state = 'pending' RETURNING name";
-        let to = session.change_returning(ready, params![id]).await?;
-        session.move_at_commit(Move { from: self.staging.name(Draft::FOLDER), to }).await?;
-        session.keep(self.staging);
-        let repo = super::by_id(session, &Actor::system(), id).await?;
-        contents::store(session, &repo, &self.snapshot).await
+/// Copies a repository into its pending fork.
+#[derive(Clone, Debug, Serialize, Deserialize)]
+#[serde(tag = "kind", rename = "fork")]
+pub struct Fork {
+    pub source: RepoId,
+    /// As the caller knew it.
+    pub source_name: String,
+    /// Those that were created for the repository. They go if the job ends without it.
+    groups: Vec<RepoGroupId>,
+}
+
+impl Work for Fork {
+    const METHOD: &str = "fork_repo";
+    type Outcome = Created;
+
+    fn source(&self) -> Option<RepoId> {
+        Some(self.source)
+    }
+
+    fn is_audited(&self, _: &Created) -> bool {
+        true
+    }
+
+    async fn when_unfinished(&self, session: &mut Session, repo: RepoId, _: Option<&str>) -> Result<()> {
+        abandon(session, repo, &self.groups).await
+    }
+
+    async fn prepare_retry(&mut self, session: &mut Session, actor: &Actor, job: &Job) -> Result<()> {
+        self.authorize(session, actor).await?;
+        self.groups = revive(session, actor, job.repo_id).await?;
+        Ok(())
+    }
+}
+
+impl Fork {
+    /// Checks the rights that the call needed. Only the name that the caller knew appears in an error.
+    pub async fn authorize(&self, session: &mut Session, actor: &Actor) -> Result<()> {
+        Globals::of(session, actor).await?.require(Right::Fork)?;
+        let found = super::by_id(session, actor, self.source).await.map(Some).or_else(Error::not_found_as_none)?;
+        match found.map(|source| source.state) {
+            Some(State::Ready | State::Pending) => Ok(()),
+            _ => Err(Error::not_found("repository", &self.source_name)),
+        }
     }
 }
 
@@ -96,7 +115,7 @@ pub async fn create(session: &mut Session, actor: &Actor, vcs: Vcs, new: NewRepo
             Ok((super::after_change(session, actor, repo.id).await?, None))
         }
         None => {
-            let job = jobs::submit(session, actor, Work::Create { groups }, Some(&repo)).await?;
+            let job = jobs::submit(session, actor, Create { groups }, Some(repo.label())).await?;
             Ok((repo, Some(job)))
         }
     }
@@ -106,24 +125,9 @@ pub async fn fork(session: &mut Session, actor: &Actor, source: &Repo, new: NewR
     session.yard.tools.require(source.vcs).await?;
     Globals::of(session, actor).await?.require(Right::Fork)?;
     let (repo, groups) = insert(session, actor, source.vcs, Some(source), new).await?;
-    let work = Work::Fork { source: source.id, source_name: source.name.clone(), groups };
-    let job = jobs::submit(session, actor, work, Some(&repo)).await?;
+    let work = Fork { source: source.id, source_name: source.name.clone(), groups };
+    let job = jobs::submit(session, actor, work, Some(repo.label())).await?;
     Ok((repo, job))
-}
-
-/// Checks a fork that was asked for earlier. Only `source_name`, which the actor knew then, appears in an error.
-pub async fn require_right_to_fork(
-    session: &mut Session,
-    actor: &Actor,
-    source: RepoId,
-    source_name: &str,
-) -> Result<()> {
-    Globals::of(session, actor).await?.require(Right::Fork)?;
-    let found = super::by_id(session, actor, source).await.map(Some).or_else(Error::not_found_as_none)?;
-    match found.map(|source| source.state) {
-        Some(State::Ready | State::Pending) => Ok(()),
-        _ => Err(Error::not_found("repository", source_name)),
-    }
 }
 
 async fn insert(
@@ -133,9 +137,9 @@ async fn insert(
     parent: Option<&Repo>,
     new: NewRepo,
 ) -> Result<(Repo, Vec<RepoGroupId>)> {
-    let NewRepo { name, owner, mut options, copy_permissions, conventions } = new;
+    let NewRepo { name, owner, mut options, copy_permissions } = new;
     let argument = if parent.is_some() { "fork_name" } else { "repo_name" };
-    let request = Request { argument, name: &name, subject: Subject::Repo(None), current: None, conventions };
+    let request = Request { argument, name: &name, subject: Subject::Repo(None), current: None, remakes_groups: false };
     let place = placement::claim(session, actor, request).await?;
 
     let insert = "INSERT INTO repos (name, name_key, state, vcs, group_id, owner_id, parent_id, description, created_at) \
@@ -165,7 +169,7 @@ async fn insert(
 }
 
 /// Frees the name of a repository whose job ended without it, and removes the groups made for it.
-pub(crate) async fn abandon(session: &mut Session, id: RepoId, groups: &[RepoGroupId]) -> Result<()> {
+async fn abandon(session: &mut Session, id: RepoId, groups: &[RepoGroupId]) -> Result<()> {
     let abandon = "UPDATE repos SET state = 'abandoned', name_key = NULL, group_id = NULL, removed_at = $2 \
         WHERE id = $1 AND state = 'pending'";
     session.change(abandon, params![id, Time::now()]).await?;
@@ -176,12 +180,7 @@ pub(crate) async fn abandon(session: &mut Session, id: RepoId, groups: &[RepoGro
 }
 
 /// Gives an abandoned repository its name back, for a retry. Returns the groups that this created.
-pub(crate) async fn revive(
-    session: &mut Session,
-    actor: &Actor,
-    id: RepoId,
-    conventions: Conventions,
-) -> Result<Vec<RepoGroupId>> {
+async fn revive(session: &mut Session, actor: &Actor, id: RepoId) -> Result<Vec<RepoGroupId>> {
     let repo = super::by_id(session, actor, id).await.ok().filter(|repo| repo.state == State::Abandoned);
     let repo = repo.ok_or_else(|| Error::Conflict("the job's repository is gone; make the call again".to_owned()))?;
     if repo.owner_id != actor.id {
@@ -190,8 +189,13 @@ pub(crate) async fn revive(
     if let Some(upstream) = repo.upstream(&session.yard)? {
         update::require_right_to_use(actor, &upstream)?;
     }
-    let request =
-        Request { argument: "jobid", name: &repo.name, subject: Subject::Repo(None), current: None, conventions };
+    let request = Request {
+        argument: "jobid",
+        name: &repo.name,
+        subject: Subject::Repo(None),
+        current: None,
+        remakes_groups: true,
+    };
     let place = placement::claim(session, actor, request).await?;
     let revive =
         "UPDATE repos SET state = 'pending', name = $2, name_key = $3, group_id = $4, removed_at = NULL WHERE id = $1";

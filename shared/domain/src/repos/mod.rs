@@ -1,9 +1,13 @@
 //! Repositories and their groups, as the database knows them.
 
 pub mod adoption;
+pub mod chores;
 pub mod contents;
 pub mod creation;
+pub mod draft;
+pub mod group_edits;
 pub mod groups;
+pub mod interval;
 pub mod locks;
 pub mod placement;
 pub mod stats;
@@ -11,6 +15,7 @@ pub mod transfer;
 pub mod trash;
 pub mod update;
 
+use crate::jobs::Job;
 use std::time::Duration;
 
 use repoyard_base::clock::Time;
@@ -142,6 +147,11 @@ impl Repo {
         if revision.trim().is_empty() { &self.landing_rev } else { revision }
     }
 
+    /// How jobs and the audit log refer to it.
+    pub fn label(&self) -> (RepoId, &str) {
+        (self.id, &self.name)
+    }
+
     pub fn leaf(&self) -> &str {
         names::leaf(&self.name)
     }
@@ -197,6 +207,15 @@ pub async fn at_path(session: &mut Session, actor: &Actor, parts: &[String]) -> 
 /// Loads a repository in any state.
 pub async fn by_id(session: &mut Session, actor: &Actor, id: RepoId) -> Result<Repo> {
     select(session, actor, "r.id = $4", params![id]).await?.pop().ok_or_else(|| Error::not_found("repository", id))
+}
+
+/// Checks that a job's repository is still there, and that the actor may read it.
+pub(crate) async fn require_still_there(session: &mut Session, actor: &Actor, job: &Job) -> Result<()> {
+    let found = by_id(session, actor, job.repo_id).await.map(Some).or_else(Error::not_found_as_none)?;
+    match found.map(|repo| repo.state) {
+        Some(State::Ready) => Ok(()),
+        _ => Err(Error::not_found("repository", job.repo_name.as_deref().unwrap_or_default())),
+    }
 }
 
 /// Loads a repository that the actor has just changed, and so may hear about even if they gave it away.

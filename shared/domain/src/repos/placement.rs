@@ -1,5 +1,6 @@
 //! The one check of a destination, for create, fork, rename, move, restore and adopt.
 
+use crate::Conventions;
 use std::collections::HashMap;
 
 use repoyard_base::ids::{RepoGroupId, RepoId};
@@ -12,14 +13,6 @@ use super::groups::{self, RepoGroup};
 use crate::access::Level;
 use crate::access::globals::{Globals, Right};
 use crate::{Actor, Session};
-
-/// How a caller's dialect places things.
-#[derive(Clone, Copy, Debug)]
-pub struct Conventions {
-    pub create_missing_groups: bool,
-    /// Whether rights on a group let one create in it without the global permission.
-    pub group_rights_suffice: bool,
-}
 
 /// What is being placed, with its id if it is being moved.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
@@ -151,7 +144,8 @@ pub(super) struct Request<'a> {
     pub subject: Subject,
     /// The name that the subject has now.
     pub current: Option<&'a str>,
-    pub conventions: Conventions,
+    /// Whether missing groups are made in every dialect, as for a repository that comes back.
+    pub remakes_groups: bool,
 }
 
 pub(super) struct Place {
@@ -164,12 +158,14 @@ pub(super) struct Place {
 ///
 /// Missing groups are created for the actor: whoever owns a group can give themselves all that is later put in it.
 pub(super) async fn claim(session: &mut Session, actor: &Actor, request: Request<'_>) -> Result<Place> {
+    let mut conventions = session.yard.conventions;
+    conventions.create_missing_groups |= request.remakes_groups;
     let typed = names::tidy_path(request.name);
     let impossible_group = names::parent(&typed)
         .filter(|parent| names::check_extent(&typed).is_ok() && parent.split('/').any(|part| part == ".."));
     names::check_path(&typed).map_err(|cause| match impossible_group {
         // Kallithea looks for the group before it looks at the name.
-        Some(parent) if request.subject == Subject::Repo(None) && !request.conventions.create_missing_groups => {
+        Some(parent) if request.subject == Subject::Repo(None) && !conventions.create_missing_groups => {
             Error::GroupMissing(parent.to_owned())
         }
         _ => Error::invalid(request.argument, cause),
@@ -183,7 +179,7 @@ pub(super) async fn claim(session: &mut Session, actor: &Actor, request: Request
     let stays_in_group =
         request.current.is_some_and(|current| names::parent(current) == names::parent(&destination.name));
     if !stays_in_group {
-        require_way_to(session, actor, &destination, &typed, request.conventions).await?;
+        require_way_to(session, actor, &destination, &typed, conventions).await?;
     }
     // Errors repeat what was typed, since the name that it clashes with may be hidden.
     match known.require_free(&destination.name, request.subject) {

@@ -6,13 +6,7 @@ use repoyard_base::ids::RepoId;
 use repoyard_store::db::Json;
 use repoyard_vcs::Stats;
 
-use super::Repo;
-use crate::jobs::{self, Work};
-use crate::{Actor, Session};
-
-pub(crate) async fn request(session: &mut Session, repo: &Repo) -> Result<()> {
-    jobs::submit(session, &Actor::system(), Work::Stats, Some(repo)).await.map(drop)
-}
+use crate::Session;
 
 pub async fn store(session: &mut Session, repo: RepoId, stats: &Stats) -> Result<()> {
     let upsert = "INSERT INTO repo_stats (repo_id, stats, updated_at) VALUES ($1, $2, $3) \

@@ -1,5 +1,6 @@
 //! Handing a repository group to another owner.
 
+use super::group_edits;
 use repoyard_base::ids::{RepoGroupId, UserId};
 use repoyard_base::{Error, Result};
 
@@ -37,7 +38,7 @@ pub async fn transfer(
         let user = user
             .filter(|user| user.active)
             .ok_or_else(|| Error::invalid("owner_id", format!("there is no active user {owner}")))?;
-        group = groups::describe(session, actor, id, None, Some(user.as_owner("owner_id")?)).await?;
+        group = group_edits::describe(session, actor, id, None, Some(user.as_owner("owner_id")?)).await?;
     }
     let role = role(session, actor, &group).await?;
     Ok((group, role))

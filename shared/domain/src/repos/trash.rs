@@ -1,5 +1,7 @@
 //! Deleting repositories, bringing them back, and finally letting them go.
 
+use crate::jobs::{Job, Work};
+use serde::{Deserialize, Serialize};
 use std::collections::HashSet;
 
 use repoyard_base::clock::Time;
@@ -10,7 +12,7 @@ use repoyard_store::db::id_list;
 use repoyard_store::storage::scan::Found;
 use repoyard_store::storage::{Move, Sharing, Storage};
 
-use super::placement::{self, Conventions, Request, Subject};
+use super::placement::{self, Request, Subject};
 use super::{CALL_PATIENCE, Repo, State};
 use crate::access::Level;
 use crate::{Actor, Session, Yard, jobs};
@@ -20,6 +22,34 @@ word_enum! {
     pub enum Forks {
         Detach = "detach",
         Delete = "delete",
+    }
+}
+
+/// The outcome of [`Delete`].
+#[derive(Clone, Debug, Serialize, Deserialize)]
+#[serde(tag = "kind", rename = "deleted")]
+pub struct Deleted {
+    /// How many direct forks it had.
+    pub forks: i64,
+}
+
+/// Deletes a repository that has forks.
+#[derive(Clone, Debug, Serialize, Deserialize)]
+#[serde(tag = "kind", rename = "delete")]
+pub struct Delete {
+    pub forks: Forks,
+}
+
+impl Work for Delete {
+    const METHOD: &str = "delete_repo";
+    type Outcome = Deleted;
+
+    fn is_audited(&self, _: &Deleted) -> bool {
+        true
+    }
+
+    async fn prepare_retry(&mut self, session: &mut Session, actor: &Actor, job: &Job) -> Result<()> {
+        victims(session, actor, job.repo_id, self.forks).await.map(drop)
     }
 }
 
@@ -103,13 +133,7 @@ pub async fn list(session: &mut Session, actor: &Actor) -> Result<Vec<Repo>> {
 }
 
 /// Brings back a deleted repository, under `new_name` if given. Of several with one name, the latest.
-pub async fn restore(
-    session: &mut Session,
-    actor: &Actor,
-    wanted: &Ref,
-    new_name: Option<&str>,
-    conventions: Conventions,
-) -> Result<Repo> {
+pub async fn restore(session: &mut Session, actor: &Actor, wanted: &Ref, new_name: Option<&str>) -> Result<Repo> {
     session.begin().await?;
     let mut matches = list(session, actor).await?;
     matches.retain(|repo| Some(repo.id.0) == wanted.id() || fold(&repo.name) == wanted.key());
@@ -132,7 +156,7 @@ pub async fn restore(
         name: new_name.unwrap_or(&repo.name),
         subject: Subject::Repo(None),
         current: (!is_in_trash).then_some(&repo.name),
-        conventions: Conventions { create_missing_groups: true, ..conventions },
+        remakes_groups: true,
     };
     let place = placement::claim(session, actor, request).await?;
     let restore =

@@ -10,11 +10,11 @@ use repoyard_store::storage::{Move, Sharing};
 use repoyard_vcs::Revision;
 use repoyard_vcs::upstream::{SecretReach, Upstream};
 
-use super::placement::{self, Conventions, Request, Subject};
-use super::{CALL_PATIENCE, Repo, State, stats};
+use super::chores::{self, CountStats};
+use super::placement::{self, Request, Subject};
+use super::{CALL_PATIENCE, Repo, State, interval};
 use crate::access::grants::{self, Grantee};
 use crate::access::{Level, Scope};
-use crate::mirror::schedule;
 use crate::{Actor, Session, Yard};
 
 /// `None` leaves a setting as it is, and `Some(None)` clears it.
@@ -37,7 +37,6 @@ pub struct Changes {
     pub options: Options,
     /// Whether a repository that stops being private gets the default grant back.
     pub reopen_when_public: bool,
-    pub conventions: Conventions,
 }
 
 /// Checks a `clone_uri` as given by a caller; an empty one means none. This asks DNS, so do it before the write lock.
@@ -86,7 +85,7 @@ pub async fn update(session: &mut Session, actor: &Actor, repo: &Repo, changes: 
     if let Some(name) = &changes.name {
         let subject = Subject::Repo(Some(repo.id));
         let current = Some(repo.name.as_str());
-        let request = Request { argument: "name", name, subject, current, conventions: changes.conventions };
+        let request = Request { argument: "name", name, subject, current, remakes_groups: false };
         let place = placement::claim(session, actor, request).await?;
         let rename = "UPDATE repos SET name = $2, name_key = $3, group_id = $4 WHERE id = $1";
         session.change(rename, params![repo.id, place.name, fold(&place.name), place.group]).await?;
@@ -122,7 +121,7 @@ pub(super) async fn apply(session: &mut Session, repo: &Repo, options: Options) 
         grants::set(session, Scope::Repo, &[repo.id.0], Grantee::User(UserId::DEFAULT), Some(Level::None)).await?;
     }
     if options.enable_statistics == Some(true) && !repo.enable_statistics && repo.state == State::Ready {
-        stats::request(session, repo).await?;
+        chores::request(session, CountStats {}, repo).await?;
     }
     set_mirroring(session, repo, options.upstream, options.mirror_interval).await
 }
@@ -151,7 +150,7 @@ async fn set_mirroring(
     }
     let interval = interval.unwrap_or(repo.mirror_interval).filter(|_| has_source);
     if interval != repo.mirror_interval || is_new_source {
-        let next = interval.map(|interval| schedule::next_run(repo.id, interval, 0, Time::now()));
+        let next = interval.map(|interval| interval::next_run(repo.id, interval, 0, Time::now()));
         session
             .change(
                 "UPDATE repos SET mirror_interval = $2, next_pull_at = $3 WHERE id = $1",

@@ -5,8 +5,9 @@ use repoyard_base::clock::Time;
 use repoyard_base::{Error, Result};
 
 use crate::Yard;
+use crate::jobs::State;
 use crate::jobs::overview::{self, Overview};
-use crate::jobs::{Kind, State};
+use crate::kinds;
 
 pub const CONTENT_TYPE: &str = "text/plain; version=0.0.4; charset=utf-8";
 
@@ -16,7 +17,7 @@ pub async fn render(yard: &Yard, own: Option<&Registry>) -> Result<String> {
     let registry = Registry::new();
     let jobs = IntGaugeVec::new(Opts::new("repoyard_jobs", "Jobs on record, by kind and state"), &["kind", "state"])
         .map_err(Error::internal)?;
-    for (kind, state) in Kind::WORDS.iter().flat_map(|kind| State::WORDS.iter().map(move |state| (kind, state))) {
+    for (kind, state) in kinds::METHODS.iter().flat_map(|kind| State::WORDS.iter().map(move |state| (kind, state))) {
         jobs.with_label_values(&[kind, state]).set(0);
     }
     for (kind, state, count) in overview::counts(&mut session).await? {

@@ -1,0 +1,89 @@
+//! The list of the kinds of job, for code that has a job's row and needs its payload.
+
+use futures::future::BoxFuture;
+use repoyard_base::ids::JobId;
+use repoyard_base::text::shorten;
+use repoyard_base::{Error, Result};
+
+use crate::context::Unfinished;
+use crate::jobs::{self, Job, Work};
+use crate::mirror::Pull;
+use crate::repos::adoption::Rescan;
+use crate::repos::chores::{CountStats, Repack};
+use crate::repos::creation::{Create, Fork};
+use crate::repos::trash::Delete;
+use crate::{Actor, Session};
+
+macro_rules! kinds {
+    ($($kind:ident),+) => {
+        /// A job's payload, whatever its kind.
+        pub enum Task {
+            $($kind($kind),)+
+        }
+
+        pub const METHODS: &[&str] = &[$($kind::METHOD),+];
+
+        impl Task {
+            fn decode(method: &str, payload: &str) -> Result<Self> {
+                match method {
+                    $($kind::METHOD => Ok(Self::$kind(serde_json::from_str(payload)?)),)+
+                    _ => Err(Error::Internal(format!("`{method}` is no kind of job"))),
+                }
+            }
+        }
+
+        pub(crate) fn when_unfinished<'a>(session: &'a mut Session, job: Unfinished<'a>) -> BoxFuture<'a, Result<()>> {
+            Box::pin(async move {
+                match Task::decode(job.method, job.payload)? {
+                    $(Task::$kind(work) => work.when_unfinished(session, job.repo, job.failure).await,)+
+                }
+            })
+        }
+
+        /// Queues a failed or cancelled job again, if the actor could make its call now.
+        pub async fn retry(session: &mut Session, actor: &Actor, id: JobId) -> Result<Job> {
+            session.begin().await?;
+            let job = jobs::get(session, actor, id).await?;
+            match Task::of(&job)? {
+                $(Task::$kind(work) => jobs::retry(session, actor, &job, work).await,)+
+            }
+        }
+    };
+}
+
+kinds!(Pull, Create, Fork, Delete, Rescan, CountStats, Repack);
+
+impl Task {
+    pub fn of(job: &Job) -> Result<Self> {
+        Self::decode(&job.method, &job.payload)
+    }
+}
+
+/// Reads the argument `method`, in any letter case.
+pub fn method_named(text: &str) -> Result<&'static str> {
+    let found = METHODS.iter().copied().find(|method| method.eq_ignore_ascii_case(text.trim()));
+    found.ok_or_else(|| {
+        Error::invalid("method", format!("`{}` is not one of {}", shorten(text, 60), METHODS.join(", ")))
+    })
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn released_payloads_stay_readable() {
+        let released = [
+            (r#"{"kind":"pull","sealed_uri":null}"#, "pull"),
+            (r#"{"kind":"create","groups":[1]}"#, "create_repo"),
+            (r#"{"kind":"fork","source":1,"source_name":"a","groups":[]}"#, "fork_repo"),
+            (r#"{"kind":"delete","forks":"detach"}"#, "delete_repo"),
+            (r#"{"kind":"rescan","remove_obsolete":false,"dry_run":true}"#, "rescan_repos"),
+            (r#"{"kind":"stats"}"#, "update_stats"),
+            (r#"{"kind":"repack"}"#, "repack"),
+        ];
+        for (payload, method) in released {
+            assert!(Task::decode(method, payload).is_ok(), "{payload}");
+        }
+    }
+}

@@ -1,0 +1,37 @@
+//! How a mirror's pulls are going.
+
+use repoyard_base::Result;
+use repoyard_base::clock::Time;
+use repoyard_base::ids::RepoId;
+
+use crate::Session;
+use crate::repos::interval::next_run;
+
+pub async fn note_success(session: &mut Session, id: RepoId) -> Result<()> {
+    let failures: i64 = session.one("SELECT pull_failures FROM repos WHERE id = $1", params![id]).await?;
+    let update =
+        "UPDATE repos SET pulled_at = $2, pull_failures = 0, pull_error = NULL, pull_error_at = NULL WHERE id = $1";
+    session.touch(id, update, params![Time::now()]).await?;
+    if failures > 0 { reschedule(session, id).await } else { Ok(()) }
+}
+
+pub(crate) async fn note_failure(session: &mut Session, id: RepoId, error: &str) -> Result<()> {
+    let update =
+        "UPDATE repos SET pull_failures = pull_failures + 1, pull_error = $2, pull_error_at = $3 WHERE id = $1";
+    session.touch(id, update, params![error, Time::now()]).await?;
+    reschedule(session, id).await
+}
+
+async fn reschedule(session: &mut Session, id: RepoId) -> Result<()> {
+    let schedule = "SELECT mirror_interval, pull_failures FROM repos WHERE id = $1 AND mirror_interval IS NOT NULL";
+    if let Some((interval, failures)) = session.optional(schedule, params![id]).await? {
+        session
+            .touch(
+                id,
+                "UPDATE repos SET next_pull_at = $2 WHERE id = $1",
+                params![next_run(id, interval, failures, Time::now())],
+            )
+            .await?;
+    }
+    Ok(())
+}
