@@ -1,14 +1,21 @@
-//! Repoyard's HTTP server: JSON-RPC, the REST transfer, clone and push, views and the console.
+//! Repoyard's HTTP server: JSON-RPC, the REST transfer, clone and push, views and the console. It runs no SQL and no job.
 
-mod app;
-mod console;
+// Each module uses only those before it.
 pub mod dialect;
+
+mod state;
+
 mod http;
-mod operations;
+
+mod monitoring;
 mod rest;
 pub mod rpc;
 mod views;
 mod wire;
+
+mod console;
+
+mod routes;
 
 use std::net::SocketAddr;
 use std::time::Duration;
@@ -20,8 +27,8 @@ use repoyard_domain::Yard;
 use tokio::net::TcpListener;
 use tokio_util::sync::CancellationToken;
 
-use self::app::App;
 use self::dialect::Dialect;
+use self::state::App;
 
 /// Checks the settings that only the API understands, and returns the dialect.
 pub fn check_settings(settings: &Settings) -> Result<&'static Dialect> {
@@ -45,7 +52,7 @@ impl Server {
     pub async fn run(self, yard: Yard, dialect: &'static Dialect, stop: CancellationToken) -> Result<()> {
         let app = App::new(yard, dialect, stop.clone())?;
         let listener = self.0.tap_io(|connection| drop(connection.set_nodelay(true)));
-        let routes = http::routes(app.clone()).into_make_service_with_connect_info::<SocketAddr>();
+        let routes = routes::routes(app.clone()).into_make_service_with_connect_info::<SocketAddr>();
         let serve = async {
             axum::serve(listener, routes).with_graceful_shutdown(stop.cancelled_owned()).await.doing("serve")?;
             app.tasks.close();

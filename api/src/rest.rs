@@ -18,9 +18,9 @@ use repoyard_domain::repos::groups::RepoGroup;
 use repoyard_domain::repos::transfer::{self, Role};
 use serde_json::{Value, json};
 
-use crate::app::App;
+use crate::http::json::Members;
 use crate::http::{Client, Problem, body};
-use crate::rpc::Members;
+use crate::state::App;
 
 const UNAUTHORIZED: (&str, &str) = ("DEV.00000003", "Authentication information expired.");
 const FORBIDDEN: (&str, &str) =

@@ -19,10 +19,10 @@ use axum::response::{IntoResponse, Response};
 use axum::routing::{get, post};
 
 pub use self::page::{Viewer, explain};
-pub use self::repo::{changeset_page, repo_page};
 pub use self::repos::group_page;
-use crate::app::App;
-use crate::http::Problem;
+use crate::http::{Problem, Visit};
+use crate::state::App;
+use repoyard_base::text::decode_path;
 
 const ASSETS: [(&str, &str, &str); 3] = [
     ("console.css", "text/css; charset=utf-8", include_str!("../../assets/console.css")),
@@ -43,6 +43,16 @@ pub fn routes() -> Router<App> {
         .route("/_admin/reference", get(reference::page))
         .route("/_admin/do/{method}", post(actions::perform))
         .route("/_admin/assets/{name}", get(asset))
+}
+
+/// The pages below a repository's name.
+pub async fn repository_page(visit: Visit) -> Result<Response, Problem> {
+    let parts: Vec<_> = visit.rest.iter().map(|part| decode_path(part)).collect();
+    match parts.iter().map(String::as_str).collect::<Vec<_>>()[..] {
+        [] | [""] => repo::repo_page(visit).await,
+        ["changeset", ref revision @ ..] => repo::changeset_page(visit, &revision.join("/")).await,
+        _ => Err(Problem::not_found()),
+    }
 }
 
 async fn asset(Path(name): Path<String>) -> Result<Response, Problem> {

@@ -13,9 +13,9 @@ use repoyard_base::text::shorten;
 use repoyard_domain::jobs::overview::Overview;
 use repoyard_domain::{Actor, Session};
 
-use crate::app::App;
 use crate::http::url::{self, Query};
 use crate::http::{Client, Presented, Problem};
+use crate::state::App;
 
 const POLICY: &str = "default-src 'none'; style-src 'self'; script-src 'self'; img-src 'self'; connect-src 'self'; \
     form-action 'self'; frame-ancestors 'none'; base-uri 'none'";

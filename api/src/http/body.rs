@@ -14,7 +14,7 @@ use repoyard_vcs::ByteStream;
 use tokio::sync::{OwnedSemaphorePermit, mpsc};
 use tracing::Instrument;
 
-use crate::app::App;
+use crate::state::App;
 
 pub const MOST_CALL_BYTES: usize = 1 << 20;
 /// So much past a limit is still read, since many clients look at the reply only once they have sent all.

@@ -7,7 +7,7 @@ use repoyard_base::text::decode_stored;
 use repoyard_domain::accounts::auth::{Credential, Identity, Refusal};
 
 use super::{Client, Problem, url};
-use crate::app::App;
+use crate::state::App;
 
 pub enum Presented {
     Nothing,

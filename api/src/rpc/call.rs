@@ -15,8 +15,8 @@ use super::arguments::Id;
 use super::failure::{Failure, Outcome};
 use super::method::Rule;
 use super::replies::Viewer;
-use crate::app::App;
 use crate::dialect::Dialect;
+use crate::state::App;
 
 pub struct Call {
     pub app: App,

@@ -19,9 +19,9 @@ use super::arguments::{self, Repeatable, Wait, Waitable};
 use super::call::Call;
 use super::failure::{Failure, Outcome};
 use super::method::{Effect, Method};
-use super::results::Shows;
 use super::{methods, replies};
-use crate::app::App;
+use crate::state::App;
+use crate::state::Shows;
 
 pub struct Answer {
     /// JSON.

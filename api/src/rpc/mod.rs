@@ -10,7 +10,6 @@ mod methods;
 pub mod openrpc;
 pub mod reference;
 mod replies;
-mod results;
 
 use std::borrow::Cow;
 use std::time::Instant;
@@ -24,14 +23,12 @@ use repoyard_domain::accounts::auth::{Credential, Refusal};
 
 pub use self::arguments::without_secrets;
 pub(crate) use self::dispatch::{Answer, dispatch};
-pub(crate) use self::envelope::Members;
 use self::envelope::Request;
 pub(crate) use self::failure::Failure;
 pub(crate) use self::methods::is_open_to;
 pub(crate) use self::replies::job::result_text;
-pub(crate) use self::results::Results;
-use crate::app::App;
 use crate::http::{Client, Problem, body};
+use crate::state::App;
 
 /// What the request's log line says of a call.
 #[derive(Clone)]

@@ -10,9 +10,9 @@ use repoyard_base::clock::Time;
 use repoyard_domain::{Actor, audit};
 use repoyard_vcs::LogQuery;
 
-use crate::app::App;
 use crate::http::url::{Query, encode_path};
 use crate::http::{Client, Presented, Problem, Visit};
+use crate::state::App;
 
 const ENTRIES: usize = 20;
 

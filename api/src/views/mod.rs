@@ -11,7 +11,6 @@ use repoyard_base::{Error, Result};
 use repoyard_vcs::DiffStyle;
 
 pub use self::feed::{journal, public_journal};
-use crate::console;
 use crate::http::{Presented, Problem, Visit};
 
 #[derive(Clone, Copy, PartialEq, Eq)]
@@ -48,11 +47,12 @@ pub fn check_whitelist(entries: &[String]) -> Result<()> {
     )))
 }
 
-pub async fn serve(visit: Visit) -> Result<Response, Problem> {
+/// `None` if the address is no view's.
+pub async fn serve(visit: &Visit) -> Result<Option<Response>, Problem> {
     let parts: Vec<_> = visit.rest.iter().map(|part| decode_path(part)).collect();
     let (first, rest) = parts.split_first().map_or(("", &[][..]), |(first, rest)| (first.as_str(), rest));
     if let ("feed", [format]) = (first, rest) {
-        return feed::of_repository(&visit, format).await;
+        return feed::of_repository(visit, format).await.map(Some);
     }
     // `archive.zip` is an archive without a revision.
     let (first, target) =
@@ -61,17 +61,16 @@ pub async fn serve(visit: Visit) -> Result<Response, Problem> {
             None => (first, rest.join("/")),
         };
     let view = VIEWS.iter().find(|(part, ..)| *part == first);
-    require_key_allowed(&visit, view.map(|(.., name)| *name))?;
-    match view.map(|(_, view, _)| *view) {
-        Some(View::Diff) => content::diff(&visit, &target, DiffStyle::Plain, false).await,
-        Some(View::Patch) => content::diff(&visit, &target, DiffStyle::Patch, false).await,
-        Some(View::DiffDownload) => content::diff(&visit, &target, DiffStyle::Plain, true).await,
-        Some(view @ (View::Raw | View::RawDownload)) => content::file(&visit, view == View::RawDownload).await,
-        Some(View::Archive) => content::archive(&visit, &target).await,
-        None if first.is_empty() && rest.is_empty() => console::repo_page(visit).await,
-        None if first == "changeset" => console::changeset_page(visit, &target).await,
-        None => Err(Problem::not_found()),
-    }
+    require_key_allowed(visit, view.map(|(.., name)| *name))?;
+    let Some(&(_, view, _)) = view else { return Ok(None) };
+    let response = match view {
+        View::Diff => content::diff(visit, &target, DiffStyle::Plain, false).await,
+        View::Patch => content::diff(visit, &target, DiffStyle::Patch, false).await,
+        View::DiffDownload => content::diff(visit, &target, DiffStyle::Plain, true).await,
+        View::Raw | View::RawDownload => content::file(visit, view == View::RawDownload).await,
+        View::Archive => content::archive(visit, &target).await,
+    };
+    response.map(Some)
 }
 
 fn require_key_allowed(visit: &Visit, view: Option<&str>) -> Result<(), Problem> {

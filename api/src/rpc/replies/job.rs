@@ -19,7 +19,7 @@ use serde_json::{Value, to_value};
 
 use super::repo::RepoView;
 use super::{Date, Done, Either, Viewer};
-use crate::rpc::Failure;
+use crate::rpc::failure::Failure;
 
 #[derive(Serialize, JsonSchema)]
 #[schemars(rename = "Job")]

@@ -1,5 +1,8 @@
 //! What all requests of a process share.
 
+mod meters;
+mod results;
+
 use std::ops::Deref;
 use std::sync::Arc;
 
@@ -11,9 +14,10 @@ use tokio_util::sync::CancellationToken;
 use tokio_util::task::TaskTracker;
 use tracing::Instrument;
 
+use self::meters::Meters;
+use self::results::Results;
+pub use self::results::Shows;
 use crate::dialect::Dialect;
-use crate::operations::Meters;
-use crate::rpc::Results;
 
 #[derive(Clone)]
 pub struct App(Arc<Parts>);
