@@ -6,22 +6,23 @@ use repoyard_base::{Error, Result};
 use repoyard_domain::Conventions;
 use repoyard_domain::Precedence;
 
-/// The widest set of methods that is open to callers who are not site admins.
+/// In which dialects a method is open to callers who are not site admins.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord)]
-pub enum Openness {
+pub enum InDialects {
     /// `create_repo`, and Repoyard's methods for one's own account and jobs.
-    Least,
-    /// Also what Kallithea's manual opens by permission.
-    Manual,
-    /// Also what Kallithea itself opens beyond its manual.
-    Kallithea,
+    All,
+    /// What Kallithea's manual opens by permission.
+    AllButRhodecode,
+    /// What Kallithea itself opens beyond its manual.
+    OfKallithea,
 }
 
 pub struct Dialect {
     pub name: &'static str,
     pub precedence: Precedence,
     pub conventions: Conventions,
-    pub openness: Openness,
+    /// It opens the methods of this set and of those before it.
+    pub opens: InDialects,
     pub waits_by_default: bool,
     pub refuses_unknown_arguments: bool,
     /// Otherwise `get_repo_nodes` falls back on `landing_rev`.
@@ -79,7 +80,7 @@ const KALLITHEA_03: Dialect = Dialect {
     name: "kallithea-0.3",
     precedence: Precedence::MostSpecific,
     conventions: Conventions { create_missing_groups: false, group_rights_suffice: false },
-    openness: Openness::Kallithea,
+    opens: InDialects::OfKallithea,
     waits_by_default: true,
     refuses_unknown_arguments: false,
     needs_revision: true,
@@ -129,7 +130,7 @@ const KALLITHEA_07: Dialect = Dialect {
 const RHODECODE_14: Dialect = Dialect {
     name: "rhodecode-1.4",
     conventions: Conventions { create_missing_groups: true, group_rights_suffice: false },
-    openness: Openness::Least,
+    opens: InDialects::All,
     admits_denial: true,
     may_name_self_as_owner: true,
     deletes_despite_forks: true,
@@ -155,7 +156,7 @@ const RHODECODE_14: Dialect = Dialect {
 const STANDARD: Dialect = Dialect {
     name: "standard",
     conventions: Conventions { create_missing_groups: true, group_rights_suffice: false },
-    openness: Openness::Manual,
+    opens: InDialects::AllButRhodecode,
     waits_by_default: false,
     refuses_unknown_arguments: true,
     needs_revision: false,

@@ -96,6 +96,8 @@ pub struct Repeatable {
 pub struct Parameter {
     pub name: String,
     pub is_required: bool,
+    /// The dialects that require it all the same.
+    is_required_in: fn(&Dialect) -> bool,
     pub schema: Value,
 }
 
@@ -110,6 +112,7 @@ impl Parameters {
         let parameter = |(name, property): (&String, &Value)| Parameter {
             name: name.clone(),
             is_required: schema["required"].as_array().is_some_and(|required| required.contains(&json!(name))),
+            is_required_in: |_| false,
             schema: property.clone(),
         };
         let list = schema["properties"].as_object().into_iter().flatten().map(parameter).collect();
@@ -118,6 +121,12 @@ impl Parameters {
 
     pub fn add<A: JsonSchema>(&mut self) {
         self.list.extend(Self::of::<A>().list);
+    }
+
+    pub fn require_where(&mut self, name: &str, applies: fn(&Dialect) -> bool) {
+        for parameter in self.list.iter_mut().filter(|parameter| parameter.name == name) {
+            parameter.is_required_in = applies;
+        }
     }
 
     fn named(&self, name: &str) -> Option<&Parameter> {
@@ -153,8 +162,7 @@ impl Parameters {
             Some((hint, unknown)) => failure.because(format!("did you mean `{hint}` for `{}`?", shorten(unknown, 60))),
             None => failure,
         };
-        let mut required =
-            self.list.iter().filter(|one| one.is_required || (dialect.needs_revision && one.name == "revision"));
+        let mut required = self.list.iter().filter(|one| one.is_required || (one.is_required_in)(dialect));
         if let Some(missing) = required.find(|parameter| !known.contains_key(&parameter.name)) {
             return Err(with_hint(Failure::new(
                 "missing_argument",

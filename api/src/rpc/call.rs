@@ -1,7 +1,7 @@
 //! What a handler works with. Its functions load objects only as far as the method's rule allows.
 
 use repoyard_base::Error;
-use repoyard_base::ids::{JobId, RepoId, UserId};
+use repoyard_base::ids::UserId;
 use repoyard_base::names::{Ref, tidy_path};
 use repoyard_domain::access::grants::Grantee;
 use repoyard_domain::access::{self, Level};
@@ -13,8 +13,8 @@ use repoyard_domain::{Actor, Session};
 
 use super::arguments::Id;
 use super::failure::{Failure, Outcome};
-use super::method::Rule;
 use super::replies::Viewer;
+use super::rule::{Rule, Users};
 use crate::dialect::Dialect;
 use crate::state::App;
 
@@ -26,14 +26,6 @@ pub struct Call {
     rule: Rule,
     /// Whether the caller used a method name with RhodeCode's `users_group`, and so expects its words.
     pub says_users_group: bool,
-    /// The job that the call queued.
-    pub job: Option<JobId>,
-    /// The repository that the audit log files the call under.
-    pub subject: Option<(RepoId, String)>,
-    /// Set by a cached read that looked at the disk this time.
-    pub read_disk: bool,
-    /// Set by a changing method that only looked this time, so that it is not audited.
-    pub changed_nothing: bool,
 }
 
 impl Call {
@@ -41,18 +33,7 @@ impl Call {
         let says_users_group = spelling.contains("users_group");
         let mut session = app.yard.session();
         session.on_behalf_of(&actor);
-        Self {
-            app: app.clone(),
-            session,
-            actor,
-            dialect: app.dialect,
-            rule,
-            says_users_group,
-            job: None,
-            subject: None,
-            read_disk: false,
-            changed_nothing: false,
-        }
+        Self { app: app.clone(), session, actor, dialect: app.dialect, rule, says_users_group }
     }
 
     pub fn viewer(&self) -> Viewer<'_> {
@@ -62,15 +43,6 @@ impl Call {
     /// The session together with the viewer, for replies that load more.
     pub fn replying(&mut self) -> (&mut Session, Viewer<'_>) {
         (&mut self.session, Viewer { actor: &self.actor, dialect: self.dialect, vault: &self.app.yard.vault })
-    }
-
-    pub fn about(&mut self, repo: &Repo) {
-        self.subject = Some((repo.id, repo.name.clone()));
-    }
-
-    /// Notes the job that the call queued, and returns its id as replies show it.
-    pub fn queued(&mut self, job: JobId) -> String {
-        self.job.insert(job).to_string()
     }
 
     /// Checks a level. What is missing, what is hidden and what is not allowed all get the same `error`.
@@ -102,10 +74,8 @@ impl Call {
 
     pub async fn repo(&mut self, wanted: &Ref) -> Outcome<Repo> {
         let found = repos::find(&mut self.session, &self.actor, wanted).await?;
-        let needs = if let Rule::Repo(level, _) = self.rule { level } else { Level::Read };
-        let repo = self.admit("repository", wanted, found, needs)?;
-        self.about(&repo);
-        Ok(repo)
+        let needs = if let Rule::OpenTo(Users::WithRepoLevel(level), _) = self.rule { level } else { Level::Read };
+        self.admit("repository", wanted, found, needs)
     }
 
     /// Loads and checks a repository once more, under the write lock.
@@ -118,13 +88,13 @@ impl Call {
     pub async fn repo_group(&mut self, wanted: &Ref) -> Outcome<RepoGroup> {
         let found =
             groups::get(&mut self.session, &self.actor, wanted).await.map(Some).or_else(Error::not_found_as_none)?;
-        let needs = if let Rule::RepoGroup(level, _) = self.rule { level } else { Level::Read };
+        let needs = if let Rule::OpenTo(Users::WithRepoGroupLevel(level), _) = self.rule { level } else { Level::Read };
         self.admit("repository group", wanted, found, needs)
     }
 
     pub async fn user_group(&mut self, wanted: &Ref) -> Outcome<UserGroup> {
         let found = user_groups::find(&mut self.session, &self.actor, wanted).await?;
-        let needs = if let Rule::UserGroup(level, _) = self.rule { level } else { Level::Read };
+        let needs = if let Rule::OpenTo(Users::WithUserGroupLevel(level), _) = self.rule { level } else { Level::Read };
         self.admit(self.user_group_word(), wanted, found, needs)
     }
 
@@ -141,24 +111,24 @@ impl Call {
     /// The user that `userid` names, or the caller. Only an admin may name someone else.
     pub async fn own_user(&mut self, wanted: &Option<Id>) -> Outcome<User> {
         let Some(wanted) = wanted else { return Ok(users::by_id(&mut self.session, self.actor.id).await?) };
-        match users::find(&mut self.session, wanted).await? {
-            Some(user) if user.is_open_to(&self.actor) => {
-                self.check_spelling("user", wanted, &user.name).map(|()| user)
-            }
-            _ if !self.actor.admin => Err(Failure::new("forbidden", "userid is not the same as your user")),
-            _ => Err(Error::not_found("user", &**wanted).into()),
+        if !self.actor.admin && !self.names_caller(wanted).await? {
+            return Err(Failure::new("forbidden", "userid is not the same as your user"));
         }
+        self.user(wanted).await
     }
 
-    /// Reads the argument `owner`, which is for admins.
+    async fn names_caller(&mut self, wanted: &Ref) -> Outcome<bool> {
+        Ok(users::find(&mut self.session, wanted).await?.is_some_and(|user| user.id == self.actor.id))
+    }
+
+    /// Reads the argument `owner`, which is for admins. Every dialect takes it in any letter case.
     pub async fn owner(&mut self, wanted: &Option<Id>) -> Outcome<Option<UserId>> {
         let Some(wanted) = wanted else { return Ok(None) };
-        let user = users::find(&mut self.session, wanted).await?;
-        let is_self = user.as_ref().is_some_and(|user| user.id == self.actor.id);
-        if !(self.actor.admin || (is_self && self.dialect.may_name_self_as_owner)) {
+        let may_name = self.actor.admin || (self.dialect.may_name_self_as_owner && self.names_caller(wanted).await?);
+        if !may_name {
             return Err(Failure::new("forbidden", "Only Kallithea admin can specify `owner` param"));
         }
-        Ok(Some(user.ok_or_else(|| Error::not_found("user", &**wanted))?.as_owner("owner")?))
+        Ok(Some(users::get(&mut self.session, wanted).await?.as_owner("owner")?))
     }
 
     /// The user or the user group that a call names, and how messages refer to it.

@@ -1,27 +1,26 @@
 //! Takes an authenticated call through its rule, its handler, its commit and any wait for its job.
 
-use std::time::{Duration, Instant};
+use std::time::Duration;
 
 use bytes::Bytes;
-use futures::FutureExt;
 use repoyard_base::Error;
 use repoyard_base::ids::JobId;
 use repoyard_base::text::{closest, shorten};
 use repoyard_domain::audit::{self, Event};
 use repoyard_domain::idempotency::CallKey;
-use repoyard_domain::jobs::{self, Job, State};
+use repoyard_domain::jobs::{Job, State};
 use repoyard_domain::{Actor, Version};
 use serde::Deserialize;
 use serde_json::{Map, Value};
-use tokio::time::timeout;
 
 use super::arguments::{self, Repeatable, Wait, Waitable};
 use super::call::Call;
+use super::effect::{Cached, Change, Subject};
 use super::failure::{Failure, Outcome};
-use super::method::{Effect, Method};
+use super::method::{Body, Erased, Method};
+use super::waiting::wait_for;
 use super::{methods, replies};
 use crate::state::App;
-use crate::state::Shows;
 
 pub struct Answer {
     /// JSON.
@@ -41,19 +40,22 @@ pub async fn dispatch(
     if !method.rule.admits(&actor, app.dialect) {
         return Err(Failure::denied().because(format!("`{name}` is for administrators")));
     }
-    let call = Call::new(app, actor, method.rule, spelling);
+    let mut call = Call::new(app, actor, method.rule, spelling);
     let is_old_spelling = call.says_users_group;
     let mut arguments = method.parameters.normalize(given, app.dialect, |name| {
         if is_old_spelling && name == "usergroupid" { "usersgroupid" } else { name }
     })?;
-    if !method.is_change() {
-        return Ok(Answer { result: read(call, method, arguments, version).await?, job: None });
-    }
+    let only = |result| Answer { result, job: None };
+    let handler = match &method.body {
+        Body::Read(handler) => return handler(&mut call, arguments).await.map(only),
+        Body::CachedRead(handler) => return cached_read(call, method, handler, arguments, version).await.map(only),
+        Body::Change(handler) => handler,
+    };
 
     let Waitable { wait } = Waitable::deserialize(&arguments).map_err(Error::from)?;
     arguments.shift_remove("wait");
     let actor = call.actor.clone();
-    let answer = app.to_the_end(change(call, method, arguments)).await??;
+    let answer = app.to_the_end(change(call, method, handler, arguments)).await??;
     let wait = wait.unwrap_or(Wait(app.dialect.waits_by_default.then_some(Duration::MAX)));
     match answer.job.zip(wait.0) {
         Some((job, _)) => finish(app, &actor, wait_for(app, &actor, job, wait).await?, answer).await,
@@ -61,26 +63,19 @@ pub async fn dispatch(
     }
 }
 
-async fn read(
+async fn cached_read(
     mut call: Call,
     method: &Method,
+    handler: &Erased<Cached<Bytes>>,
     arguments: Map<String, Value>,
     version: Option<Version>,
 ) -> Outcome<Bytes> {
-    let Some(version) = version.filter(|_| method.effect != Effect::Read) else {
-        return (method.run)(&mut call, arguments).await;
-    };
     let spelled = format!("{}{}", method.name, Value::Object(arguments.clone()));
-    if let Some(result) = call.app.results.get(&version, &call.actor, &spelled) {
+    if let Some(result) = version.as_ref().and_then(|version| call.app.results.get(version, &call.actor, &spelled)) {
         return Ok(result);
     }
-    let result = (method.run)(&mut call, arguments).await?;
-    let shows = match (method.effect, &call.subject) {
-        (Effect::CachedRead, _) => Shows::NoRepo,
-        (_, Some((repo, _))) => Shows::Repo(*repo),
-        (_, None) => Shows::AnyRepo,
-    };
-    if !call.read_disk {
+    let Cached { result, shows } = handler(&mut call, arguments).await?;
+    if let Some((version, shows)) = version.zip(shows) {
         call.app.results.keep(&version, &call.actor, spelled, &result, shows);
     }
     Ok(result)
@@ -100,9 +95,14 @@ fn no_such_method(name: &str) -> Failure {
 }
 
 /// Runs a changing call once per idempotency key.
-async fn change(mut call: Call, method: &'static Method, arguments: Map<String, Value>) -> Outcome<Answer> {
+async fn change(
+    mut call: Call,
+    method: &Method,
+    handler: &Erased<Change<Bytes>>,
+    arguments: Map<String, Value>,
+) -> Outcome<Answer> {
     let Repeatable { idempotency_key } = Repeatable::deserialize(&arguments).map_err(Error::from)?;
-    let Some(key) = idempotency_key else { return commit(&mut call, method, arguments, None).await };
+    let Some(key) = idempotency_key else { return commit(&mut call, method, handler, arguments, None).await };
     let key = CallKey::new(
         &call.session,
         &call.actor,
@@ -112,7 +112,7 @@ async fn change(mut call: Call, method: &'static Method, arguments: Map<String, 
     if let Some(first) = recall(&mut call, &key).await? {
         return Ok(first);
     }
-    match commit(&mut call, method, arguments, Some(&key)).await {
+    match commit(&mut call, method, handler, arguments, Some(&key)).await {
         // This is also how the second of two racing repeats finds out.
         Err(failure) => recall(&mut call, &key).await?.ok_or(failure),
         answer => answer,
@@ -130,43 +130,31 @@ async fn recall(call: &mut Call, key: &CallKey) -> Outcome<Option<Answer>> {
 async fn commit(
     call: &mut Call,
     method: &Method,
+    handler: &Erased<Change<Bytes>>,
     arguments: Map<String, Value>,
     key: Option<&CallKey>,
 ) -> Outcome<Answer> {
     let mut details = arguments::without_secrets(&arguments);
     let attempt = async {
-        if method.effect == Effect::Change {
+        if !method.begins_its_own_transaction {
             call.session.begin().await?;
         }
-        let result = (method.run)(call, arguments).await?;
-        if !call.changed_nothing {
-            details.extend(call.job.map(|job| ("job_id".to_owned(), job.to_string().into())));
-            let repo = call.subject.as_ref().map(|(id, name)| (*id, name.as_str()));
-            audit::record(&mut call.session, &call.actor, Event { action: method.name, repo, details: details.into() })
-                .await?;
+        let Change { result, subject, job } = handler(call, arguments).await?;
+        if !matches!(subject, Subject::Nothing) {
+            details.extend(job.map(|job| ("job_id".to_owned(), job.to_string().into())));
+            let repo = if let Subject::Repo(id, name) = &subject { Some((*id, name.as_str())) } else { None };
+            let event = Event { action: method.name, repo, details: details.into() };
+            audit::record(&mut call.session, &call.actor, event).await?;
         }
         if let Some(key) = key {
-            key.remember(&mut call.session, &String::from_utf8_lossy(&result), call.job).await?;
+            key.remember(&mut call.session, &String::from_utf8_lossy(&result), job).await?;
         }
         call.session.commit().await?;
-        Ok(Answer { result, job: call.job })
+        Ok(Answer { result, job })
     };
     let answer = attempt.await;
     call.session.roll_back().await;
     answer
-}
-
-/// Returns the job when it has ended, the wait is over, or the server has to stop.
-pub async fn wait_for(app: &App, actor: &Actor, job: JobId, wait: Wait) -> Outcome<Job> {
-    let limit = wait.0.unwrap_or_default();
-    let started = Instant::now();
-    let found = jobs::wait(&app.yard, actor, job, timeout(limit, app.stop.cancelled()).map(drop)).await?;
-    if found.state != State::Running || !app.stop.is_cancelled() {
-        return Ok(found);
-    }
-    // A job that is running may still end while the server drains.
-    Ok(jobs::wait(&app.yard, actor, job, timeout(limit.saturating_sub(started.elapsed()), app.drained()).map(drop))
-        .await?)
 }
 
 async fn finish(app: &App, actor: &Actor, job: Job, queued: Answer) -> Outcome<Answer> {

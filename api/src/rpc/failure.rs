@@ -72,20 +72,27 @@ impl From<Error> for Failure {
     }
 }
 
-pub trait Wording<T> {
+pub trait Wording<T, E> {
     /// Words any error as an old server would, keeping the cause.
     fn say(self, wording: impl FnOnce() -> String) -> Outcome<T>;
 
     /// The same, except for errors that the old servers word as we do.
     fn or_say(self, wording: impl FnOnce() -> String) -> Outcome<T>;
+
+    /// As [`Self::or_say`], where the old servers are also vague about the errors that `is_vague` picks.
+    fn or_say_also_for(self, is_vague: impl FnOnce(&E) -> bool, wording: impl FnOnce() -> String) -> Outcome<T>;
 }
 
-impl<T, E: Into<Failure>> Wording<T> for Result<T, E> {
+impl<T, E: Into<Failure>> Wording<T, E> for Result<T, E> {
     fn say(self, wording: impl FnOnce() -> String) -> Outcome<T> {
         self.map_err(|error| error.into().under(wording()))
     }
 
     fn or_say(self, wording: impl FnOnce() -> String) -> Outcome<T> {
         self.map_err(|error| error.into().or_under(wording))
+    }
+
+    fn or_say_also_for(self, is_vague: impl FnOnce(&E) -> bool, wording: impl FnOnce() -> String) -> Outcome<T> {
+        if self.as_ref().is_err_and(is_vague) { self.say(wording) } else { self.or_say(wording) }
     }
 }

@@ -4,133 +4,134 @@ use bytes::Bytes;
 use futures::FutureExt;
 use futures::future::BoxFuture;
 use repoyard_base::Error;
-use repoyard_domain::Actor;
-use repoyard_domain::access::Level;
 use schemars::{JsonSchema, Schema, SchemaGenerator};
 use serde::Serialize;
 use serde::de::DeserializeOwned;
 use serde_json::{Map, Value};
 
-use super::arguments::Parameters;
+use super::arguments::{Parameters, Repeatable, Waitable};
 use super::call::Call;
+use super::effect::{Cached, Change};
 use super::failure::Outcome;
-use crate::dialect::{Dialect, Openness};
+use super::rule::{Rule, Users};
+use crate::dialect::{Dialect, InDialects};
 
-/// Who may call a method besides site admins, who always may.
-///
-/// The dispatcher applies the [`Openness`]. The level is applied by the [`Call`] function that loads the object.
-#[derive(Clone, Copy)]
-pub enum Rule {
-    Admin,
-    /// Any user. The text says what limits the call.
-    User(Openness, &'static str),
-    /// The user that the call is about.
-    Own(Openness),
-    Repo(Level, Openness),
-    RepoGroup(Level, Openness),
-    UserGroup(Level, Openness),
+/// A handler that takes and gives JSON.
+pub type Erased<T> = Box<dyn for<'a> Fn(&'a mut Call, Map<String, Value>) -> BoxFuture<'a, Outcome<T>> + Send + Sync>;
+
+pub enum Body {
+    Read(Erased<Bytes>),
+    CachedRead(Erased<Cached<Bytes>>),
+    Change(Erased<Change<Bytes>>),
 }
-
-impl Rule {
-    pub fn openness(self) -> Option<Openness> {
-        match self {
-            Self::Admin => None,
-            Self::User(openness, _)
-            | Self::Own(openness)
-            | Self::Repo(_, openness)
-            | Self::RepoGroup(_, openness)
-            | Self::UserGroup(_, openness) => Some(openness),
-        }
-    }
-
-    pub fn admits(self, actor: &Actor, dialect: &Dialect) -> bool {
-        actor.admin || (!actor.is_anonymous() && self.openness().is_some_and(|openness| openness <= dialect.openness))
-    }
-}
-
-#[derive(Clone, Copy, PartialEq, Eq)]
-pub enum Effect {
-    Read,
-    /// A read of the database alone that shows no repository's tip, lock or mirror health.
-    CachedRead,
-    /// One that shows those: of the repository that it loads, or else of any.
-    CachedRepoRead,
-    /// Runs wholly under the write lock.
-    Change,
-    /// Does slow work first, then takes the write lock itself and checks again under it.
-    PreparedChange,
-}
-
-type Erased = Box<dyn for<'a> Fn(&'a mut Call, Map<String, Value>) -> BoxFuture<'a, Outcome<Bytes>> + Send + Sync>;
 
 pub struct Method {
     pub name: &'static str,
     pub aliases: &'static [&'static str],
-    pub effect: Effect,
     pub rule: Rule,
+    pub body: Body,
+    /// Otherwise the dispatcher begins a change's transaction before the handler runs.
+    pub begins_its_own_transaction: bool,
     pub parameters: Parameters,
     pub result: fn(&mut SchemaGenerator) -> Schema,
     /// For a method that can queue a job, the schema of the job's result.
     pub job_result: Option<fn(&mut SchemaGenerator) -> Schema>,
-    pub run: Erased,
 }
 
-/// An `async fn(&mut Call, Arguments) -> Outcome<Reply>`.
-pub trait Handler<'a, A, R>: Fn(&'a mut Call, A) -> <Self as Handler<'a, A, R>>::Future {
-    type Future: Future<Output = Outcome<R>> + Send + 'a;
+/// An `async fn(&mut Call, Arguments) -> Outcome<T>`.
+pub trait AsyncFn<'a, A, T>: Fn(&'a mut Call, A) -> <Self as AsyncFn<'a, A, T>>::Future {
+    type Future: Future<Output = Outcome<T>> + Send + 'a;
 }
 
-impl<'a, A, R, F: Fn(&'a mut Call, A) -> T, T: Future<Output = Outcome<R>> + Send + 'a> Handler<'a, A, R> for F {
-    type Future = T;
+impl<'a, A, T, F: Fn(&'a mut Call, A) -> U, U: Future<Output = Outcome<T>> + Send + 'a> AsyncFn<'a, A, T> for F {
+    type Future = U;
 }
 
+pub trait Handler<A, T>: for<'a> AsyncFn<'a, A, T> + Copy + Send + Sync + 'static {}
+
+impl<A, T, F: for<'a> AsyncFn<'a, A, T> + Copy + Send + Sync + 'static> Handler<A, T> for F {}
+
+/// The doc comments on such a struct and its fields become the method's documentation.
+pub trait Arguments: DeserializeOwned + JsonSchema + Send + 'static {}
+
+impl<A: DeserializeOwned + JsonSchema + Send + 'static> Arguments for A {}
+
+pub trait Reply: Serialize + JsonSchema + 'static {}
+
+impl<R: Serialize + JsonSchema + 'static> Reply for R {}
+
+/// A method is for site admins alone until [`Self::open_to`] says otherwise.
 impl Method {
-    /// The doc comments on the arguments' struct and its fields become the method's documentation.
-    pub fn new<A, R>(
-        name: &'static str,
-        effect: Effect,
-        rule: Rule,
-        handler: impl for<'a> Handler<'a, A, R> + Copy + Send + Sync + 'static,
-    ) -> Self
-    where
-        A: DeserializeOwned + JsonSchema + Send + 'static,
-        R: Serialize + JsonSchema + 'static,
-    {
-        let run: Erased = Box::new(move |call, arguments| {
-            async move {
-                let arguments =
-                    serde_json::from_value(arguments.into()).map_err(|error| Error::invalid("args", error))?;
-                Ok(serde_json::to_vec(&handler(call, arguments).await?).map_err(Error::from)?.into())
-            }
-            .boxed()
-        });
-        let mut method = Self {
-            name,
-            aliases: &[],
-            effect,
-            rule,
-            parameters: Parameters::of::<A>(),
-            result: SchemaGenerator::subschema_for::<R>,
-            job_result: None,
-            run,
-        };
-        if method.is_change() {
-            method.parameters.add::<super::arguments::Repeatable>();
-        }
+    pub fn read<A: Arguments, R: Reply>(name: &'static str, handler: impl Handler<A, R>) -> Self {
+        Self::new::<A, R>(name, Body::Read(erase(handler, to_json)))
+    }
+
+    pub fn cached_read<A: Arguments, R: Reply>(name: &'static str, handler: impl Handler<A, Cached<R>>) -> Self {
+        let encode = |Cached { result, shows }| Ok(Cached { result: to_json(result)?, shows });
+        Self::new::<A, R>(name, Body::CachedRead(erase(handler, encode)))
+    }
+
+    /// The handler runs in one transaction with its audit entry.
+    pub fn change<A: Arguments, R: Reply>(name: &'static str, handler: impl Handler<A, Change<R>>) -> Self {
+        let encode = |Change { result, subject, job }| Ok(Change { result: to_json(result)?, subject, job });
+        let mut method = Self::new::<A, R>(name, Body::Change(erase(handler, encode)));
+        method.parameters.add::<Repeatable>();
         method
     }
 
-    pub fn also(self, aliases: &'static [&'static str]) -> Self {
+    fn new<A: Arguments, R: Reply>(name: &'static str, body: Body) -> Self {
+        Self {
+            name,
+            aliases: &[],
+            rule: Rule::AdminsOnly,
+            body,
+            begins_its_own_transaction: false,
+            parameters: Parameters::of::<A>(),
+            result: SchemaGenerator::subschema_for::<R>,
+            job_result: None,
+        }
+    }
+
+    pub fn open_to(self, users: Users, dialects: InDialects) -> Self {
+        Self { rule: Rule::OpenTo(users, dialects), ..self }
+    }
+
+    /// The handler does slow work first, then begins the transaction itself and checks again in it.
+    pub fn with_slow_work_first(self) -> Self {
+        Self { begins_its_own_transaction: true, ..self }
+    }
+
+    pub fn also_named(self, aliases: &'static [&'static str]) -> Self {
         Self { aliases, ..self }
+    }
+
+    /// Makes an optional argument a required one in some dialects.
+    pub fn requires_where(mut self, argument: &str, applies: fn(&Dialect) -> bool) -> Self {
+        self.parameters.require_where(argument, applies);
+        self
     }
 
     /// Declares that the method can queue a job whose result is a `R`.
     pub fn queues<R: JsonSchema>(mut self) -> Self {
-        self.parameters.add::<super::arguments::Waitable>();
+        self.parameters.add::<Waitable>();
         Self { job_result: Some(SchemaGenerator::subschema_for::<R>), ..self }
     }
 
     pub fn is_change(&self) -> bool {
-        matches!(self.effect, Effect::Change | Effect::PreparedChange)
+        matches!(self.body, Body::Change(_))
     }
+}
+
+fn erase<A: Arguments, T: 'static, U: 'static>(handler: impl Handler<A, T>, encode: fn(T) -> Outcome<U>) -> Erased<U> {
+    Box::new(move |call, arguments| {
+        async move {
+            let arguments = serde_json::from_value(arguments.into()).map_err(|error| Error::invalid("args", error))?;
+            encode(handler(call, arguments).await?)
+        }
+        .boxed()
+    })
+}
+
+fn to_json(result: impl Serialize) -> Outcome<Bytes> {
+    Ok(serde_json::to_vec(&result).map_err(Error::from)?.into())
 }

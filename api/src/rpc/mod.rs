@@ -3,6 +3,7 @@
 mod arguments;
 mod call;
 mod dispatch;
+mod effect;
 mod envelope;
 mod failure;
 mod method;
@@ -10,6 +11,8 @@ mod methods;
 pub mod openrpc;
 pub mod reference;
 mod replies;
+mod rule;
+mod waiting;
 
 use std::borrow::Cow;
 use std::time::Instant;

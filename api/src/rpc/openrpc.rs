@@ -8,9 +8,10 @@ use schemars::generate::SchemaSettings;
 use serde_json::{Value, json};
 
 use super::arguments::{ALIASES, Parameter};
-use super::method::{Method, Rule};
+use super::method::Method;
 use super::methods::SECTIONS;
-use crate::dialect::Openness;
+use super::rule::{Rule, Users};
+use crate::dialect::InDialects;
 
 pub fn document() -> &'static Value {
     static DOCUMENT: LazyLock<Value> = LazyLock::new(|| {
@@ -70,17 +71,17 @@ fn parameter(parameter: &Parameter) -> Value {
 }
 
 fn access(rule: Rule) -> String {
-    let others = match rule {
-        Rule::Admin => return "Admins only.".to_owned(),
-        Rule::User(_, who) => who.to_owned(),
-        Rule::Own(_) => "any user, for themselves".to_owned(),
-        Rule::Repo(level, _) => format!("users with {} permission on the repository", level.word()),
-        Rule::RepoGroup(level, _) => format!("users with {} permission on the repository group", level.word()),
-        Rule::UserGroup(level, _) => format!("users with {} permission on the user group", level.word()),
+    let Rule::OpenTo(users, dialects) = rule else { return "Admins only.".to_owned() };
+    let others = match users {
+        Users::Any(who) => who.to_owned(),
+        Users::Themselves => "any user, for themselves".to_owned(),
+        Users::WithRepoLevel(level) => format!("users with {} permission on the repository", level.word()),
+        Users::WithRepoGroupLevel(level) => format!("users with {} permission on the repository group", level.word()),
+        Users::WithUserGroupLevel(level) => format!("users with {} permission on the user group", level.word()),
     };
-    match rule.openness() {
-        Some(Openness::Kallithea) => format!("Admins; in the Kallithea dialects also {others}."),
-        Some(Openness::Manual) => format!("Admins, and {others} (not in `rhodecode-1.4`)."),
-        _ => format!("Admins, and {others}."),
+    match dialects {
+        InDialects::OfKallithea => format!("Admins; in the Kallithea dialects also {others}."),
+        InDialects::AllButRhodecode => format!("Admins, and {others} (not in `rhodecode-1.4`)."),
+        InDialects::All => format!("Admins, and {others}."),
     }
 }

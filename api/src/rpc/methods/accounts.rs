@@ -1,3 +1,5 @@
+//! Keys, e-mail addresses, IP ranges and passwords.
+
 use std::net::IpAddr;
 
 use repoyard_base::addresses::parse_range;
@@ -12,18 +14,19 @@ use super::prelude::*;
 use crate::http::Problem;
 
 pub fn methods() -> Vec<Method> {
-    let own = Rule::Own(Least);
     vec![
-        Method::new("get_api_keys", Read, own, get_api_keys),
-        Method::new("create_api_key", Change, own, create_api_key),
-        Method::new("revoke_api_key", Change, own, revoke_api_key),
-        Method::new("reset_api_key", Change, own, reset_api_key),
-        Method::new("change_password", PreparedChange, Rule::User(Least, "any user, for themselves"), change_password),
-        Method::new("add_user_email", Change, own, add_user_email),
-        Method::new("remove_user_email", Change, own, remove_user_email),
-        Method::new("get_ip", Read, Rule::Admin, get_ip),
-        Method::new("add_user_ip", Change, Rule::Admin, add_user_ip),
-        Method::new("remove_user_ip", Change, Rule::Admin, remove_user_ip),
+        Method::read("get_api_keys", get_api_keys).open_to(Users::Themselves, InDialects::All),
+        Method::change("create_api_key", create_api_key).open_to(Users::Themselves, InDialects::All),
+        Method::change("revoke_api_key", revoke_api_key).open_to(Users::Themselves, InDialects::All),
+        Method::change("reset_api_key", reset_api_key).open_to(Users::Themselves, InDialects::All),
+        Method::change("change_password", change_password)
+            .open_to(Users::Any("any user, for themselves"), InDialects::All)
+            .with_slow_work_first(),
+        Method::change("add_user_email", add_user_email).open_to(Users::Themselves, InDialects::All),
+        Method::change("remove_user_email", remove_user_email).open_to(Users::Themselves, InDialects::All),
+        Method::read("get_ip", get_ip),
+        Method::change("add_user_ip", add_user_ip),
+        Method::change("remove_user_ip", remove_user_ip),
     ]
 }
 
@@ -85,12 +88,12 @@ struct CreateApiKey {
     expires: Option<String>,
 }
 
-async fn create_api_key(call: &mut Call, args: CreateApiKey) -> Outcome<ApiKey> {
+async fn create_api_key(call: &mut Call, args: CreateApiKey) -> Outcome<Change<ApiKey>> {
     let user = call.own_user(&args.whose.userid).await?;
     let expires = args.expires.filter(|text| !text.trim().is_empty());
     let expires = expires.map(|text| Expiry::parse(&text, Time::now())).transpose()?;
     let key = keys::create(&mut call.session, &call.actor, &user, args.description, expires).await?;
-    ApiKey::new(call, key)
+    Ok(Change::to_site(ApiKey::new(call, key)?))
 }
 
 /// Revokes an API key, and ends the sign-ins that were made with it.
@@ -102,10 +105,10 @@ struct RevokeApiKey {
     whose: Whose,
 }
 
-async fn revoke_api_key(call: &mut Call, args: RevokeApiKey) -> Outcome<Done> {
+async fn revoke_api_key(call: &mut Call, args: RevokeApiKey) -> Outcome<Change<Done>> {
     let user = call.own_user(&args.whose.userid).await?;
     keys::revoke(&mut call.session, &user, KeyId(args.key_id)).await?;
-    Ok(Done::new(format!("Revoked API key {} of `{}`", args.key_id, user.name)))
+    Ok(Change::to_site(Done::new(format!("Revoked API key {} of `{}`", args.key_id, user.name))))
 }
 
 /// Replaces a user's main API key. The old one stops working at once.
@@ -123,10 +126,10 @@ struct NewKey {
     api_key: String,
 }
 
-async fn reset_api_key(call: &mut Call, args: ResetApiKey) -> Outcome<NewKey> {
+async fn reset_api_key(call: &mut Call, args: ResetApiKey) -> Outcome<Change<NewKey>> {
     let user = call.own_user(&args.whose.userid).await?;
     let api_key = keys::reset_main(&mut call.session, &call.actor, &user).await?.expose().to_owned();
-    Ok(NewKey { done: Done::new(format!("Reset the main API key of `{}`", user.name)), api_key })
+    Ok(Change::to_site(NewKey { done: Done::new(format!("Reset the main API key of `{}`", user.name)), api_key }))
 }
 
 /// Sets the caller's own password, and ends their sign-ins.
@@ -137,7 +140,7 @@ struct ChangePassword {
     current_password: Option<String>,
 }
 
-async fn change_password(call: &mut Call, args: ChangePassword) -> Outcome<Done> {
+async fn change_password(call: &mut Call, args: ChangePassword) -> Outcome<Change<Done>> {
     let user = call.own_user(&None).await?;
     if user.has_password() {
         let current = args.current_password.unwrap_or_default();
@@ -151,7 +154,7 @@ async fn change_password(call: &mut Call, args: ChangePassword) -> Outcome<Done>
     }
     let password = Some(PasswordHash::new("new_password", &args.new_password).await?);
     users::update(&mut call.session, &user, Profile { password, ..Profile::default() }).await?;
-    Ok(Done::new(format!("Changed the password of `{}`", user.name)))
+    Ok(Change::to_site(Done::new(format!("Changed the password of `{}`", user.name))))
 }
 
 /// Gives a user another e-mail address. Only one that an admin gives is kept from other users.
@@ -169,16 +172,16 @@ struct RemoveEmail {
     which: AddEmail,
 }
 
-async fn add_user_email(call: &mut Call, args: AddEmail) -> Outcome<Done> {
+async fn add_user_email(call: &mut Call, args: AddEmail) -> Outcome<Change<Done>> {
     let user = call.own_user(&args.whose.userid).await?;
     let address = emails::add(&mut call.session, &call.actor, &user, &args.email).await?;
-    Ok(Done::new(format!("Added email `{address}` to `{}`", user.name)))
+    Ok(Change::to_site(Done::new(format!("Added email `{address}` to `{}`", user.name))))
 }
 
-async fn remove_user_email(call: &mut Call, RemoveEmail { which }: RemoveEmail) -> Outcome<Done> {
+async fn remove_user_email(call: &mut Call, RemoveEmail { which }: RemoveEmail) -> Outcome<Change<Done>> {
     let user = call.own_user(&which.whose.userid).await?;
     emails::remove(&mut call.session, &user, &which.email).await?;
-    Ok(Done::new(format!("Removed email `{}` from `{}`", which.email.trim(), user.name)))
+    Ok(Change::to_site(Done::new(format!("Removed email `{}` from `{}`", which.email.trim(), user.name))))
 }
 
 /// Shows the caller's address as the server sees it, and a user's allowed IP ranges.
@@ -227,14 +230,14 @@ struct RemoveIp {
     which: AddIp,
 }
 
-async fn add_user_ip(call: &mut Call, args: AddIp) -> Outcome<Done> {
+async fn add_user_ip(call: &mut Call, args: AddIp) -> Outcome<Change<Done>> {
     let user = call.user(&args.userid).await?;
     let range = ip_ranges::add(&mut call.session, &user, &args.ip_addr).await?;
-    Ok(Done::new(format!("Added IP range `{range}` to `{}`", user.name)))
+    Ok(Change::to_site(Done::new(format!("Added IP range `{range}` to `{}`", user.name))))
 }
 
-async fn remove_user_ip(call: &mut Call, RemoveIp { which }: RemoveIp) -> Outcome<Done> {
+async fn remove_user_ip(call: &mut Call, RemoveIp { which }: RemoveIp) -> Outcome<Change<Done>> {
     let user = call.user(&which.userid).await?;
     let range = ip_ranges::remove(&mut call.session, &user, &which.ip_addr).await?;
-    Ok(Done::new(format!("Removed IP range `{range}` from `{}`", user.name)))
+    Ok(Change::to_site(Done::new(format!("Removed IP range `{range}` from `{}`", user.name))))
 }

@@ -1,11 +1,13 @@
+//! How open new things start.
+
 use repoyard_domain::access::{Scope, defaults};
 
 use super::prelude::*;
 
 pub fn methods() -> Vec<Method> {
     vec![
-        Method::new("get_default_permissions", Read, Rule::Admin, get_default_permissions),
-        Method::new("set_default_permissions", Change, Rule::Admin, set_default_permissions),
+        Method::read("get_default_permissions", get_default_permissions),
+        Method::change("set_default_permissions", set_default_permissions),
     ]
 }
 
@@ -46,7 +48,7 @@ struct SetDefaultPermissions {
     private: Option<bool>,
 }
 
-async fn set_default_permissions(call: &mut Call, args: SetDefaultPermissions) -> Outcome<DefaultPermissions> {
+async fn set_default_permissions(call: &mut Call, args: SetDefaultPermissions) -> Outcome<Change<DefaultPermissions>> {
     let given = [
         (Scope::Repo, "repo_perm", args.repo_perm),
         (Scope::RepoGroup, "repo_group_perm", args.repo_group_perm),
@@ -60,5 +62,5 @@ async fn set_default_permissions(call: &mut Call, args: SetDefaultPermissions) -
     if let Some(private) = args.private {
         defaults::set_private(&mut call.session, private).await?;
     }
-    get_default_permissions(call, GetDefaultPermissions {}).await
+    Ok(Change::to_site(get_default_permissions(call, GetDefaultPermissions {}).await?))
 }

@@ -1,3 +1,5 @@
+//! Grants on repositories and their groups, and global permissions.
+
 use repoyard_base::names;
 use repoyard_base::text::shorten;
 use repoyard_domain::access::Scope;
@@ -8,20 +10,24 @@ use repoyard_domain::repos::group_edits::{self, Children};
 use super::prelude::*;
 
 pub fn methods() -> Vec<Method> {
-    let repo_admin = Rule::Repo(Level::Admin, Kallithea);
-    let group_admin = Rule::RepoGroup(Level::Admin, Manual);
     vec![
-        Method::new("grant_user_permission", Change, Rule::Admin, grant_user),
-        Method::new("revoke_user_permission", Change, Rule::Admin, revoke_user),
-        Method::new("grant_user_group_permission", Change, repo_admin, grant_group)
-            .also(&["grant_users_group_permission"]),
-        Method::new("revoke_user_group_permission", Change, repo_admin, revoke_group)
-            .also(&["revoke_users_group_permission"]),
-        Method::new("grant_user_permission_to_repo_group", Change, group_admin, grant_user_in_group),
-        Method::new("revoke_user_permission_from_repo_group", Change, group_admin, revoke_user_in_group),
-        Method::new("grant_user_group_permission_to_repo_group", Change, group_admin, grant_group_in_group),
-        Method::new("revoke_user_group_permission_from_repo_group", Change, group_admin, revoke_group_in_group),
-        Method::new("set_global_permissions", Change, Rule::Admin, set_global_permissions),
+        Method::change("grant_user_permission", grant_user),
+        Method::change("revoke_user_permission", revoke_user),
+        Method::change("grant_user_group_permission", grant_group)
+            .open_to(Users::WithRepoLevel(Level::Admin), InDialects::OfKallithea)
+            .also_named(&["grant_users_group_permission"]),
+        Method::change("revoke_user_group_permission", revoke_group)
+            .open_to(Users::WithRepoLevel(Level::Admin), InDialects::OfKallithea)
+            .also_named(&["revoke_users_group_permission"]),
+        Method::change("grant_user_permission_to_repo_group", grant_user_in_group)
+            .open_to(Users::WithRepoGroupLevel(Level::Admin), InDialects::AllButRhodecode),
+        Method::change("revoke_user_permission_from_repo_group", revoke_user_in_group)
+            .open_to(Users::WithRepoGroupLevel(Level::Admin), InDialects::AllButRhodecode),
+        Method::change("grant_user_group_permission_to_repo_group", grant_group_in_group)
+            .open_to(Users::WithRepoGroupLevel(Level::Admin), InDialects::AllButRhodecode),
+        Method::change("revoke_user_group_permission_from_repo_group", revoke_group_in_group)
+            .open_to(Users::WithRepoGroupLevel(Level::Admin), InDialects::AllButRhodecode),
+        Method::change("set_global_permissions", set_global_permissions),
     ]
 }
 
@@ -57,26 +63,26 @@ struct RevokeGroup {
     usergroupid: Id,
 }
 
-async fn grant_user(call: &mut Call, args: GrantUser) -> Outcome<Done> {
+async fn grant_user(call: &mut Call, args: GrantUser) -> Outcome<Change<Done>> {
     on_repo(call, &args.repoid, (Some(&args.userid), None), Some(&args.perm)).await
 }
 
-async fn revoke_user(call: &mut Call, args: RevokeUser) -> Outcome<Done> {
+async fn revoke_user(call: &mut Call, args: RevokeUser) -> Outcome<Change<Done>> {
     on_repo(call, &args.repoid, (Some(&args.userid), None), None).await
 }
 
-async fn grant_group(call: &mut Call, args: GrantGroup) -> Outcome<Done> {
+async fn grant_group(call: &mut Call, args: GrantGroup) -> Outcome<Change<Done>> {
     on_repo(call, &args.repoid, (None, Some(&args.usergroupid)), Some(&args.perm)).await
 }
 
-async fn revoke_group(call: &mut Call, args: RevokeGroup) -> Outcome<Done> {
+async fn revoke_group(call: &mut Call, args: RevokeGroup) -> Outcome<Change<Done>> {
     on_repo(call, &args.repoid, (None, Some(&args.usergroupid)), None).await
 }
 
 /// A user or a user group.
 type Who<'a> = (Option<&'a Id>, Option<&'a Id>);
 
-async fn on_repo(call: &mut Call, repo: &Id, who: Who<'_>, perm: Option<&str>) -> Outcome<Done> {
+async fn on_repo(call: &mut Call, repo: &Id, who: Who<'_>, perm: Option<&str>) -> Outcome<Change<Done>> {
     let repo = call.repo(repo).await?;
     let (grantee, name) = call.grantee(who.0, who.1).await?;
     let level = perm.map(|perm| level_named(Scope::Repo, perm)).transpose()?;
@@ -87,7 +93,10 @@ async fn on_repo(call: &mut Call, repo: &Id, who: Who<'_>, perm: Option<&str>) -
         Grantee::Group(_) if call.says_users_group && !call.dialect.error_names_cause => "users group",
         Grantee::Group(_) => call.dialect.words.grantee_group,
     };
-    Ok(Done::new(format!("{} for {kind}: `{name}` in repo: `{}`", verb(Scope::Repo, level), repo.name)))
+    Ok(Change::to_repo(
+        repo.label(),
+        Done::new(format!("{} for {kind}: `{name}` in repo: `{}`", verb(Scope::Repo, level), repo.name)),
+    ))
 }
 
 fn verb(scope: Scope, level: Option<Level>) -> String {
@@ -148,23 +157,23 @@ struct RevokeGroupInGroup {
     usergroupid: Id,
 }
 
-async fn grant_user_in_group(call: &mut Call, args: GrantUserInGroup) -> Outcome<Done> {
+async fn grant_user_in_group(call: &mut Call, args: GrantUserInGroup) -> Outcome<Change<Done>> {
     on_group(call, args.place, (Some(&args.userid), None), Some(&args.perm)).await
 }
 
-async fn revoke_user_in_group(call: &mut Call, args: RevokeUserInGroup) -> Outcome<Done> {
+async fn revoke_user_in_group(call: &mut Call, args: RevokeUserInGroup) -> Outcome<Change<Done>> {
     on_group(call, args.place, (Some(&args.userid), None), None).await
 }
 
-async fn grant_group_in_group(call: &mut Call, args: GrantGroupInGroup) -> Outcome<Done> {
+async fn grant_group_in_group(call: &mut Call, args: GrantGroupInGroup) -> Outcome<Change<Done>> {
     on_group(call, args.place, (None, Some(&args.usergroupid)), Some(&args.perm)).await
 }
 
-async fn revoke_group_in_group(call: &mut Call, args: RevokeGroupInGroup) -> Outcome<Done> {
+async fn revoke_group_in_group(call: &mut Call, args: RevokeGroupInGroup) -> Outcome<Change<Done>> {
     on_group(call, args.place, (None, Some(&args.usergroupid)), None).await
 }
 
-async fn on_group(call: &mut Call, place: InGroup, who: Who<'_>, perm: Option<&str>) -> Outcome<Done> {
+async fn on_group(call: &mut Call, place: InGroup, who: Who<'_>, perm: Option<&str>) -> Outcome<Change<Done>> {
     let group = call.repo_group(&place.repogroupid).await?;
     let (grantee, name) = call.grantee(who.0, who.1).await?;
     let level = perm.map(|perm| level_named(Scope::RepoGroup, perm)).transpose()?;
@@ -174,7 +183,10 @@ async fn on_group(call: &mut Call, place: InGroup, who: Who<'_>, perm: Option<&s
     let kind = if matches!(grantee, Grantee::User(_)) { "user" } else { "user group" };
     let verb = verb(Scope::RepoGroup, level);
     let leaf = names::leaf(&group.name);
-    Ok(Done::new(format!("{verb} (recursive:{}) for {kind}: `{name}` in repo group: `{leaf}`", children.as_str())))
+    Ok(Change::to_site(Done::new(format!(
+        "{verb} (recursive:{}) for {kind}: `{name}` in repo group: `{leaf}`",
+        children.as_str()
+    ))))
 }
 
 /// Gives or withholds the permissions that belong to no object. Those of the user `default` apply to everyone else.
@@ -203,7 +215,7 @@ struct GlobalPermissions {
     permissions: Vec<String>,
 }
 
-async fn set_global_permissions(call: &mut Call, args: SetGlobalPermissions) -> Outcome<GlobalPermissions> {
+async fn set_global_permissions(call: &mut Call, args: SetGlobalPermissions) -> Outcome<Change<GlobalPermissions>> {
     let (grantee, name) = call.grantee(args.userid.as_ref(), args.usergroupid.as_ref()).await?;
     for (right, allowed) in [
         (Right::CreateRepo, args.create_repo),
@@ -214,8 +226,8 @@ async fn set_global_permissions(call: &mut Call, args: SetGlobalPermissions) -> 
             globals::set(&mut call.session, grantee, right, allowed).await?;
         }
     }
-    Ok(GlobalPermissions {
+    Ok(Change::to_site(GlobalPermissions {
         done: Done::new(format!("Set the global permissions of `{name}`")),
         permissions: globals::own(&mut call.session, grantee).await?,
-    })
+    }))
 }

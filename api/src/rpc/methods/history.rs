@@ -1,3 +1,5 @@
+//! Reading what a repository holds.
+
 use std::collections::BTreeMap;
 
 use repoyard_base::Vcs;
@@ -11,11 +13,17 @@ use crate::rpc::replies::changeset::{ChangesetView, RefsView};
 
 pub fn methods() -> Vec<Method> {
     vec![
-        Method::new("get_repo_nodes", Read, Rule::Repo(Level::Read, Kallithea), get_repo_nodes),
-        Method::new("get_repo_refs", Read, Rule::Repo(Level::Read, Manual), get_repo_refs),
-        Method::new("get_changesets", Read, Rule::Repo(Level::Read, Manual), get_changesets),
-        Method::new("get_changeset", Read, Rule::Repo(Level::Read, Manual), get_changeset),
-        Method::new("get_repo_stats", Read, Rule::Repo(Level::Read, Manual), get_repo_stats),
+        Method::read("get_repo_nodes", get_repo_nodes)
+            .open_to(Users::WithRepoLevel(Level::Read), InDialects::OfKallithea)
+            .requires_where("revision", |dialect| dialect.needs_revision),
+        Method::read("get_repo_refs", get_repo_refs)
+            .open_to(Users::WithRepoLevel(Level::Read), InDialects::AllButRhodecode),
+        Method::read("get_changesets", get_changesets)
+            .open_to(Users::WithRepoLevel(Level::Read), InDialects::AllButRhodecode),
+        Method::read("get_changeset", get_changeset)
+            .open_to(Users::WithRepoLevel(Level::Read), InDialects::AllButRhodecode),
+        Method::read("get_repo_stats", get_repo_stats)
+            .open_to(Users::WithRepoLevel(Level::Read), InDialects::AllButRhodecode),
     ]
 }
 

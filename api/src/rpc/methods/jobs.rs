@@ -1,20 +1,21 @@
+//! Following, cancelling and retrying jobs.
+
 use repoyard_base::ids::JobId;
 use repoyard_domain::jobs::{self, Filter, Job, State, workers};
 use repoyard_domain::kinds;
 
 use super::prelude::*;
 use crate::rpc::arguments::Wait;
-use crate::rpc::dispatch::wait_for;
 use crate::rpc::replies::job::JobView;
+use crate::rpc::waiting::wait_for;
 
 pub fn methods() -> Vec<Method> {
-    let own = Rule::User(Least, "any user, for their own jobs");
     vec![
-        Method::new("get_job", Read, own, get_job),
-        Method::new("get_jobs", Read, own, get_jobs),
-        Method::new("cancel_job", Change, own, cancel_job),
-        Method::new("retry_job", Change, own, retry_job),
-        Method::new("get_workers", Read, Rule::Admin, get_workers),
+        Method::read("get_job", get_job).open_to(Users::Any("any user, for their own jobs"), InDialects::All),
+        Method::read("get_jobs", get_jobs).open_to(Users::Any("any user, for their own jobs"), InDialects::All),
+        Method::change("cancel_job", cancel_job).open_to(Users::Any("any user, for their own jobs"), InDialects::All),
+        Method::change("retry_job", retry_job).open_to(Users::Any("any user, for their own jobs"), InDialects::All),
+        Method::read("get_workers", get_workers),
     ]
 }
 
@@ -111,12 +112,12 @@ struct ChangedJob {
     job: JobView,
 }
 
-async fn cancel_job(call: &mut Call, args: CancelJob) -> Outcome<ChangedJob> {
+async fn cancel_job(call: &mut Call, args: CancelJob) -> Outcome<Change<ChangedJob>> {
     let job = jobs::cancel(&mut call.session, &call.actor, args.which.id()?).await?;
     changed(call, format!("Cancelled job {}", job.id), job).await
 }
 
-async fn retry_job(call: &mut Call, args: RetryJob) -> Outcome<ChangedJob> {
+async fn retry_job(call: &mut Call, args: RetryJob) -> Outcome<Change<ChangedJob>> {
     let method = jobs::get(&mut call.session, &call.actor, args.which.id()?).await?.method;
     if !call.actor.admin && !super::is_open_to(&method, &call.actor, call.dialect) {
         return Err(Failure::denied().because(format!("`{method}` is for administrators")));
@@ -125,10 +126,13 @@ async fn retry_job(call: &mut Call, args: RetryJob) -> Outcome<ChangedJob> {
     changed(call, format!("Queued job {} again", job.id), job).await
 }
 
-async fn changed(call: &mut Call, msg: String, job: Job) -> Outcome<ChangedJob> {
-    call.subject = job.repo_name.clone().map(|name| (job.repo_id, name));
+async fn changed(call: &mut Call, msg: String, job: Job) -> Outcome<Change<ChangedJob>> {
     let (session, viewer) = call.replying();
-    Ok(ChangedJob { done: Done::new(msg), job: viewer.job(session, job).await? })
+    let result = ChangedJob { done: Done::new(msg), job: viewer.job(session, job.clone()).await? };
+    Ok(match &job.repo_name {
+        Some(name) => Change::to_repo((job.repo_id, name), result),
+        None => Change::to_site(result),
+    })
 }
 
 /// Lists the workers that are alive.

@@ -1,3 +1,5 @@
+//! The locks that users take on repositories.
+
 use repoyard_domain::repos::{Repo, locks};
 
 use super::prelude::*;
@@ -6,8 +8,8 @@ use crate::rpc::replies::repo::RepoView;
 
 pub fn methods() -> Vec<Method> {
     vec![
-        Method::new("lock", Change, Rule::Repo(Level::Write, Manual), lock),
-        Method::new("get_locks", Read, Rule::Own(Manual), get_locks),
+        Method::change("lock", lock).open_to(Users::WithRepoLevel(Level::Write), InDialects::AllButRhodecode),
+        Method::read("get_locks", get_locks).open_to(Users::Themselves, InDialects::AllButRhodecode),
     ]
 }
 
@@ -33,12 +35,11 @@ struct LockState {
     msg: String,
 }
 
-async fn lock(call: &mut Call, args: Lock) -> Outcome<Either<String, LockState>> {
+async fn lock(call: &mut Call, args: Lock) -> Outcome<Change<Either<String, LockState>>> {
     let repo = call.repo(&args.repoid).await?;
     let user = call.own_user(&args.userid).await?;
-    call.changed_nothing = args.locked.is_none();
     let state = match args.locked {
-        None => current(repo, call.dialect),
+        None => current(repo.clone(), call.dialect),
         Some(locked) => {
             user.require_real().map_err(|_| Error::invalid("userid", "the user `default` cannot hold a lock"))?;
             let since = locks::set(&mut call.session, &repo, user.id, locked).await?;
@@ -46,7 +47,7 @@ async fn lock(call: &mut Call, args: Lock) -> Outcome<Either<String, LockState>>
             let msg = format!("User `{}` set lock state for repo `{}` to `{word}`", user.name, repo.name);
             let locked_since = since.map(|time| Either::This(time.seconds()));
             LockState {
-                repo: repo.name,
+                repo: repo.name.clone(),
                 locked,
                 locked_since,
                 locked_by: Some(user.name),
@@ -55,7 +56,8 @@ async fn lock(call: &mut Call, args: Lock) -> Outcome<Either<String, LockState>>
             }
         }
     };
-    Ok(Either::pick(call.dialect.lock_result_is_text, state.msg.clone(), state))
+    let result = Either::pick(call.dialect.lock_result_is_text, state.msg.clone(), state);
+    Ok(if args.locked.is_some() { Change::to_repo(repo.label(), result) } else { Change::none(result) })
 }
 
 fn current(repo: Repo, dialect: &Dialect) -> LockState {

@@ -1,3 +1,5 @@
+//! Pulls, kept tips and the rescan.
+
 use std::time::Duration;
 
 use repoyard_domain::mirror::{self, kept};
@@ -13,10 +15,13 @@ const PATIENCE: Duration = Duration::from_secs(10);
 
 pub fn methods() -> Vec<Method> {
     vec![
-        Method::new("pull", PreparedChange, Rule::Admin, pull).queues::<RepoMessage>(),
-        Method::new("rescan_repos", Change, Rule::Admin, rescan_repos).queues::<Rescanned>(),
-        Method::new("get_kept_tips", Read, Rule::Repo(Level::Admin, Manual), get_kept_tips),
-        Method::new("restore_kept_tip", PreparedChange, Rule::Repo(Level::Admin, Manual), restore_kept_tip),
+        Method::change("pull", pull).with_slow_work_first().queues::<RepoMessage>(),
+        Method::change("rescan_repos", rescan_repos).queues::<Rescanned>(),
+        Method::read("get_kept_tips", get_kept_tips)
+            .open_to(Users::WithRepoLevel(Level::Admin), InDialects::AllButRhodecode),
+        Method::change("restore_kept_tip", restore_kept_tip)
+            .open_to(Users::WithRepoLevel(Level::Admin), InDialects::AllButRhodecode)
+            .with_slow_work_first(),
     ]
 }
 
@@ -28,7 +33,7 @@ struct Pull {
     clone_uri: Option<String>,
 }
 
-async fn pull(call: &mut Call, args: Pull) -> Outcome<Queued> {
+async fn pull(call: &mut Call, args: Pull) -> Outcome<Change<Queued>> {
     let repo = call.repo(&args.repoid).await?;
     let request = async {
         let once = update::vet_upstream(
@@ -42,7 +47,8 @@ async fn pull(call: &mut Call, args: Pull) -> Outcome<Queued> {
         mirror::request_pull(&mut call.session, &call.actor, &repo, once).await
     };
     let job = request.await.or_say(|| failed::pull(&repo.name))?;
-    Ok(Queued { done: Done::new(format!("Queued pull of `{}`", repo.name)), job_id: Some(call.queued(job)) })
+    let queued = Queued::new(format!("Queued pull of `{}`", repo.name), job);
+    Ok(Change::to_repo(repo.label(), queued).with_job(job))
 }
 
 /// Queues a comparison of the repository root with the database. New repositories are registered, with the caller as their owner.
@@ -56,10 +62,13 @@ struct RescanRepos {
     dry_run: bool,
 }
 
-async fn rescan_repos(call: &mut Call, RescanRepos { remove_obsolete, dry_run }: RescanRepos) -> Outcome<Queued> {
+async fn rescan_repos(
+    call: &mut Call,
+    RescanRepos { remove_obsolete, dry_run }: RescanRepos,
+) -> Outcome<Change<Queued>> {
     call.app.yard.storage.check().await.say(failed::rescan)?;
     let job = jobs::submit(&mut call.session, &call.actor, Rescan { remove_obsolete, dry_run }, None).await?;
-    Ok(Queued { done: Done::new("Queued rescan of the repository root".to_owned()), job_id: Some(call.queued(job)) })
+    Ok(Change::to_site(Queued::new("Queued rescan of the repository root".to_owned(), job)).with_job(job))
 }
 
 /// Lists the tips that the upstream replaced or deleted, latest first.
@@ -111,7 +120,7 @@ struct RestoredTip {
     raw_id: String,
 }
 
-async fn restore_kept_tip(call: &mut Call, args: RestoreKeptTip) -> Outcome<RestoredTip> {
+async fn restore_kept_tip(call: &mut Call, args: RestoreKeptTip) -> Outcome<Change<RestoredTip>> {
     let repo = call.repo(&args.repoid).await?;
     let yard = call.app.yard.clone();
     let writer = Writer::open(&yard, &call.actor, repo.id, PATIENCE).await?;
@@ -119,9 +128,6 @@ async fn restore_kept_tip(call: &mut Call, args: RestoreKeptTip) -> Outcome<Rest
     writer.repo.require_unlocked_for(call.actor.id)?;
     let (tip, name) = kept::restore(&yard, &writer, &args.raw_id, args.name.as_deref()).await?;
     writer.conclude(&mut call.session).await?;
-    Ok(RestoredTip {
-        done: Done::new(format!("Restored {} as `{name}` in `{}`", tip.id, repo.name)),
-        name,
-        raw_id: tip.id,
-    })
+    let done = Done::new(format!("Restored {} as `{name}` in `{}`", tip.id, repo.name));
+    Ok(Change::to_repo(repo.label(), RestoredTip { done, name, raw_id: tip.id }))
 }

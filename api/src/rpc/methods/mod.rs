@@ -69,11 +69,13 @@ mod prelude {
     pub use schemars::JsonSchema;
     pub use serde::{Deserialize, Serialize};
 
-    pub use crate::dialect::Openness::{Kallithea, Least, Manual};
+    pub use crate::dialect::InDialects;
     pub use crate::rpc::arguments::Id;
     pub use crate::rpc::call::Call;
+    pub use crate::rpc::effect::{Cached, Change};
     pub use crate::rpc::failure::{Failure, Outcome, Wording};
-    pub use crate::rpc::method::Effect::{CachedRead, CachedRepoRead, Change, PreparedChange, Read};
-    pub use crate::rpc::method::{Method, Rule};
+    pub use crate::rpc::method::Method;
     pub use crate::rpc::replies::{Date, Done, Either};
+    pub use crate::rpc::rule::Users;
+    pub use crate::state::Shows;
 }

@@ -1,3 +1,5 @@
+//! Repository groups.
+
 use std::collections::HashMap;
 
 use repoyard_base::names;
@@ -13,11 +15,11 @@ use crate::rpc::replies::user::Member;
 
 pub fn methods() -> Vec<Method> {
     vec![
-        Method::new("get_repo_group", CachedRead, Rule::Admin, get_repo_group),
-        Method::new("get_repo_groups", CachedRead, Rule::Admin, get_repo_groups),
-        Method::new("create_repo_group", Change, Rule::Admin, create_repo_group),
-        Method::new("update_repo_group", PreparedChange, Rule::Admin, update_repo_group),
-        Method::new("delete_repo_group", Change, Rule::Admin, delete_repo_group),
+        Method::cached_read("get_repo_group", get_repo_group),
+        Method::cached_read("get_repo_groups", get_repo_groups),
+        Method::change("create_repo_group", create_repo_group),
+        Method::change("update_repo_group", update_repo_group).with_slow_work_first(),
+        Method::change("delete_repo_group", delete_repo_group),
     ]
 }
 
@@ -69,20 +71,23 @@ struct GetRepoGroup {
     repogroupid: Id,
 }
 
-async fn get_repo_group(call: &mut Call, args: GetRepoGroup) -> Outcome<RepositoryGroup> {
+async fn get_repo_group(call: &mut Call, args: GetRepoGroup) -> Outcome<Cached<RepositoryGroup>> {
     let group = call.repo_group(&args.repogroupid).await?;
     let members = members::of(&mut call.session, Scope::RepoGroup, group.id.0).await?;
-    Ok(RepositoryGroup {
-        members: Some(call.viewer().members(Scope::RepoGroup, members)?),
-        ..RepositoryGroup::load(call, group).await?
-    })
+    Ok(Cached::showing(
+        Shows::NoRepo,
+        RepositoryGroup {
+            members: Some(call.viewer().members(Scope::RepoGroup, members)?),
+            ..RepositoryGroup::load(call, group).await?
+        },
+    ))
 }
 
 /// Lists repository groups by name.
 #[derive(Deserialize, JsonSchema)]
 struct GetRepoGroups {}
 
-async fn get_repo_groups(call: &mut Call, _: GetRepoGroups) -> Outcome<Vec<RepositoryGroup>> {
+async fn get_repo_groups(call: &mut Call, _: GetRepoGroups) -> Outcome<Cached<Vec<RepositoryGroup>>> {
     let mut repos: HashMap<_, Vec<_>> = HashMap::new();
     for (group, name) in groups::repo_names(&mut call.session, &call.actor, None).await? {
         repos.entry(group).or_default().push(name);
@@ -91,7 +96,10 @@ async fn get_repo_groups(call: &mut Call, _: GetRepoGroups) -> Outcome<Vec<Repos
         let repos = repos.remove(&group.id).unwrap_or_default();
         RepositoryGroup::new(group, repos)
     };
-    Ok(groups::list(&mut call.session, &call.actor).await?.into_iter().map(show).collect())
+    Ok(Cached::showing(
+        Shows::NoRepo,
+        groups::list(&mut call.session, &call.actor).await?.into_iter().map(show).collect(),
+    ))
 }
 
 /// Creates a repository group.
@@ -110,7 +118,7 @@ struct CreateRepoGroup {
     copy_permissions: bool,
 }
 
-async fn create_repo_group(call: &mut Call, args: CreateRepoGroup) -> Outcome<Changed> {
+async fn create_repo_group(call: &mut Call, args: CreateRepoGroup) -> Outcome<Change<Changed>> {
     let owner = call.owner(&args.owner).await?.unwrap_or(call.actor.id);
     let given = args.group_name.trim();
     let parent = match args.parent.filter(|parent| !parent.key().is_empty()) {
@@ -120,15 +128,15 @@ async fn create_repo_group(call: &mut Call, args: CreateRepoGroup) -> Outcome<Ch
     let name = names::join(parent.as_deref(), given);
     let new = NewGroup { name, description: args.description, owner, copy_permissions: args.copy_permissions };
     let failed = || format!("failed to create repo group `{}`", shorten(given, 300));
-    let group = match group_edits::create(&mut call.session, &call.actor, new).await {
-        // Kallithea names only a clash with a group at the top.
-        Err(taken @ Error::Exists { what, .. }) if what == "repo" || parent.is_some() => Err(taken).say(failed),
-        created => created.or_say(failed),
-    }?;
-    Ok(Changed {
+    // Kallithea names only a clash with a group at the top.
+    let is_other_clash =
+        |error: &Error| matches!(error, Error::Exists { what, .. } if *what == "repo" || parent.is_some());
+    let group =
+        group_edits::create(&mut call.session, &call.actor, new).await.or_say_also_for(is_other_clash, failed)?;
+    Ok(Change::to_site(Changed {
         msg: format!("created new repo group `{given}`"),
         repo_group: Some(RepositoryGroup::new(group, Vec::new())),
-    })
+    }))
 }
 
 /// Changes a repository group. Renaming or moving it takes everything under it along, or nothing.
@@ -143,7 +151,7 @@ struct UpdateRepoGroup {
     parent: Option<Id>,
 }
 
-async fn update_repo_group(call: &mut Call, args: UpdateRepoGroup) -> Outcome<Changed> {
+async fn update_repo_group(call: &mut Call, args: UpdateRepoGroup) -> Outcome<Change<Changed>> {
     let group = call.repo_group(&args.repogroupid).await?;
     let owner = call.owner(&args.owner).await?;
     let failed = || format!("failed to update repository group `{}`", *args.repogroupid);
@@ -154,10 +162,10 @@ async fn update_repo_group(call: &mut Call, args: UpdateRepoGroup) -> Outcome<Ch
     let group = group_edits::describe(&mut call.session, &call.actor, group.id, args.description, owner)
         .await
         .or_say(failed)?;
-    Ok(Changed {
+    Ok(Change::to_site(Changed {
         msg: format!("updated repository group ID:{} {}", group.id, group.name),
         repo_group: Some(RepositoryGroup::load(call, group).await?),
-    })
+    }))
 }
 
 /// Deletes an empty repository group.
@@ -166,10 +174,10 @@ struct DeleteRepoGroup {
     repogroupid: Id,
 }
 
-async fn delete_repo_group(call: &mut Call, args: DeleteRepoGroup) -> Outcome<Changed> {
+async fn delete_repo_group(call: &mut Call, args: DeleteRepoGroup) -> Outcome<Change<Changed>> {
     let group = call.repo_group(&args.repogroupid).await?;
     group_edits::delete(&mut call.session, &group)
         .await
         .say(|| format!("failed to delete repo group ID:{} {}", group.id, group.name))?;
-    Ok(Changed { msg: format!("deleted repo group ID:{} {}", group.id, group.name), repo_group: None })
+    Ok(Change::to_site(Changed { msg: format!("deleted repo group ID:{} {}", group.id, group.name), repo_group: None }))
 }

@@ -1,3 +1,5 @@
+//! Showing, creating, changing and forking repositories.
+
 use repoyard_base::Vcs;
 use repoyard_base::ids::JobId;
 use repoyard_base::names::{self, Ref};
@@ -22,19 +24,27 @@ use crate::rpc::replies::user::{Member, UserView};
 pub fn methods() -> Vec<Method> {
     let may_create = "users who may create repositories; in a group, they also need write permission on it";
     vec![
-        Method::new("get_repo", CachedRepoRead, Rule::Repo(Level::Read, Manual), get_repo),
-        Method::new(
-            "get_repos",
-            CachedRepoRead,
-            Rule::User(Manual, "any user, for the repositories that they may read"),
-            get_repos,
-        ),
-        Method::new("create_repo", PreparedChange, Rule::User(Least, may_create), create_repo).queues::<Created>(),
-        Method::new("update_repo", PreparedChange, Rule::Repo(Level::Admin, Manual), update_repo),
-        Method::new("fork_repo", Change, Rule::Repo(Level::Read, Manual), fork_repo).queues::<Created>(),
-        Method::new("invalidate_cache", PreparedChange, Rule::Repo(Level::Write, Manual), invalidate_cache),
-        Method::new("follow_repo", Change, Rule::Repo(Level::Read, Manual), follow_repo),
-        Method::new("unfollow_repo", Change, Rule::Repo(Level::Read, Manual), unfollow_repo),
+        Method::cached_read("get_repo", get_repo)
+            .open_to(Users::WithRepoLevel(Level::Read), InDialects::AllButRhodecode),
+        Method::cached_read("get_repos", get_repos)
+            .open_to(Users::Any("any user, for the repositories that they may read"), InDialects::AllButRhodecode),
+        Method::change("create_repo", create_repo)
+            .open_to(Users::Any(may_create), InDialects::All)
+            .with_slow_work_first()
+            .queues::<Created>(),
+        Method::change("update_repo", update_repo)
+            .open_to(Users::WithRepoLevel(Level::Admin), InDialects::AllButRhodecode)
+            .with_slow_work_first(),
+        Method::change("fork_repo", fork_repo)
+            .open_to(Users::WithRepoLevel(Level::Read), InDialects::AllButRhodecode)
+            .queues::<Created>(),
+        Method::change("invalidate_cache", invalidate_cache)
+            .open_to(Users::WithRepoLevel(Level::Write), InDialects::AllButRhodecode)
+            .with_slow_work_first(),
+        Method::change("follow_repo", follow_repo)
+            .open_to(Users::WithRepoLevel(Level::Read), InDialects::AllButRhodecode),
+        Method::change("unfollow_repo", unfollow_repo)
+            .open_to(Users::WithRepoLevel(Level::Read), InDialects::AllButRhodecode),
     ]
 }
 
@@ -64,23 +74,24 @@ struct RepositoryDetails {
     pull_requests: Option<Vec<String>>,
 }
 
-async fn get_repo(call: &mut Call, args: GetRepo) -> Outcome<Option<RepositoryDetails>> {
+async fn get_repo(call: &mut Call, args: GetRepo) -> Outcome<Cached<Option<RepositoryDetails>>> {
     let found = call.repo(&args.repoid).await;
-    let Some(repo) = call.or_null(found)? else { return Ok(None) };
-    call.read_disk = args.with_revision_names;
+    let Some(repo) = call.or_null(found)? else { return Ok(Cached::showing(Shows::NoRepo, None)) };
+    let shows = Shows::Repo(repo.id);
     let refs = match args.with_revision_names {
         true if repo.state == State::Pending => Some(RefsView::new(&Refs::default())),
         true => Some(RefsView::new(&*repo.open(&call.app.yard)?.refs().await?)),
         false => None,
     };
     let (session, viewer) = call.replying();
-    Ok(Some(RepositoryDetails {
+    let details = Some(RepositoryDetails {
         members: viewer.members(Scope::Repo, members::of(session, Scope::Repo, repo.id.0).await?)?,
         followers: viewer.users(repos::followers(session, repo.id).await?)?,
         repo: viewer.repo(session, repo).await?,
         refs,
         pull_requests: args.with_pullrequests.then(Vec::new),
-    }))
+    });
+    Ok(if args.with_revision_names { Cached::not_this_time(details) } else { Cached::showing(shows, details) })
 }
 
 /// Optional paging and filtering of a list that is sorted by name.
@@ -110,10 +121,10 @@ struct GetRepos {
     page: Page,
 }
 
-async fn get_repos(call: &mut Call, args: GetRepos) -> Outcome<Vec<RepoView>> {
+async fn get_repos(call: &mut Call, args: GetRepos) -> Outcome<Cached<Vec<RepoView>>> {
     let (session, viewer) = call.replying();
     let found = repos::list(session, viewer.actor, &args.page.into()).await?;
-    Ok(viewer.repos(session, found).await?)
+    Ok(Cached::showing(Shows::AnyRepo, viewer.repos(session, found).await?))
 }
 
 #[derive(Deserialize, JsonSchema)]
@@ -177,7 +188,7 @@ struct CreateRepo {
     copy_permissions: bool,
 }
 
-async fn create_repo(call: &mut Call, args: CreateRepo) -> Outcome<Created> {
+async fn create_repo(call: &mut Call, args: CreateRepo) -> Outcome<Change<Created>> {
     let owner = call.owner(&args.owner).await?.unwrap_or(call.actor.id);
     let name = args.repo_name;
     let create = async {
@@ -186,25 +197,20 @@ async fn create_repo(call: &mut Call, args: CreateRepo) -> Outcome<Created> {
         let new = NewRepo { name: name.clone(), owner, options, copy_permissions: args.copy_permissions };
         creation::create(&mut call.session, &call.actor, vcs, new).await
     };
-    let (repo, job) = worded(create.await, || failed::create(&shorten(&name, 300)))?;
+    let (repo, job) = create.await.or_say_also_for(is_clash_with_group, || failed::create(&shorten(&name, 300)))?;
     created(call, repo, None, job).await
 }
 
 /// The old servers name a clash with a repository, but not one with a group.
-fn worded<T>(result: Result<T, Error>, failed: impl FnOnce() -> String) -> Outcome<T> {
-    if matches!(result, Err(Error::Exists { what: "repo group", .. })) {
-        result.say(failed)
-    } else {
-        result.or_say(failed)
-    }
+fn is_clash_with_group(error: &Error) -> bool {
+    matches!(error, Error::Exists { what: "repo group", .. })
 }
 
-async fn created(call: &mut Call, repo: Repo, source: Option<&str>, job: Option<JobId>) -> Outcome<Created> {
-    call.about(&repo);
-    let name = repo.name.clone();
-    let job_id = job.map(|job| call.queued(job));
+async fn created(call: &mut Call, repo: Repo, source: Option<&str>, job: Option<JobId>) -> Outcome<Change<Created>> {
     let (session, viewer) = call.replying();
-    Ok(Created::new(Created::message(&name, source), Some(viewer.repo(session, repo).await?), job_id))
+    let shown = viewer.repo(session, repo.clone()).await?;
+    let result = Created::new(Created::message(&repo.name, source), Some(shown), job.map(|job| job.to_string()));
+    Ok(Change::to_repo(repo.label(), result).with_job(job))
 }
 
 /// Changes, renames or moves a repository. What is not given stays as it is. Users also need the permission to create repositories.
@@ -230,7 +236,7 @@ struct Updated {
     repository: RepoView,
 }
 
-async fn update_repo(call: &mut Call, args: UpdateRepo) -> Outcome<Updated> {
+async fn update_repo(call: &mut Call, args: UpdateRepo) -> Outcome<Change<Updated>> {
     let repo = call.repo(&args.repoid).await?;
     if !call.dialect.conventions.group_rights_suffice {
         Globals::of(&mut call.session, &call.actor).await?.require(Right::CreateRepo)?;
@@ -249,17 +255,17 @@ async fn update_repo(call: &mut Call, args: UpdateRepo) -> Outcome<Updated> {
     let name = destination(call, &current.name, name.as_deref(), args.group.as_deref()).await?;
     let changes = Changes { name, owner, options, reopen_when_public: call.dialect.reopens_when_public };
     let updated = match update::update(&mut call.session, &call.actor, &current, changes).await {
-        Err(taken @ Error::Exists { .. }) => Err(taken).say(failed),
         Err(Error::NoRightInGroup(group)) => {
             Err(Failure::new("forbidden", format!("no permission to create (or move) repo in {group}")))
         }
-        updated => updated.or_say(failed),
+        updated => updated.or_say_also_for(|error| matches!(error, Error::Exists { .. }), failed),
     }?;
     let (session, viewer) = call.replying();
-    Ok(Updated {
+    let result = Updated {
         msg: fill(viewer.dialect.words.updated_repo, updated.id, &updated.name),
         repository: viewer.repo(session, updated).await?,
-    })
+    };
+    Ok(Change::to_repo(current.label(), result))
 }
 
 /// The new path that a new name and a new group make, if either is given.
@@ -300,7 +306,7 @@ struct ForkRepo {
     copy_permissions: bool,
 }
 
-async fn fork_repo(call: &mut Call, args: ForkRepo) -> Outcome<Created> {
+async fn fork_repo(call: &mut Call, args: ForkRepo) -> Outcome<Change<Created>> {
     let source = call.repo(&args.repoid).await?;
     let owner = call.owner(&args.owner).await?.unwrap_or(call.actor.id);
     let fork = async {
@@ -308,7 +314,9 @@ async fn fork_repo(call: &mut Call, args: ForkRepo) -> Outcome<Created> {
         let new = NewRepo { name: args.fork_name.clone(), owner, options, copy_permissions: args.copy_permissions };
         creation::fork(&mut call.session, &call.actor, &source, new).await
     };
-    let (repo, job) = worded(fork.await, || failed::fork(&shorten(&args.fork_name, 300), &source.name))?;
+    let (repo, job) = fork
+        .await
+        .or_say_also_for(is_clash_with_group, || failed::fork(&shorten(&args.fork_name, 300), &source.name))?;
     created(call, repo, Some(&source.name), Some(job)).await
 }
 
@@ -318,14 +326,15 @@ struct InvalidateCache {
     repoid: Id,
 }
 
-async fn invalidate_cache(call: &mut Call, args: InvalidateCache) -> Outcome<RepoMessage> {
+async fn invalidate_cache(call: &mut Call, args: InvalidateCache) -> Outcome<Change<RepoMessage>> {
     let repo = call.repo(&args.repoid).await?;
     contents::refresh(&mut call.session, &repo)
         .await
         .or_say(|| "Error occurred during cache invalidation action".to_owned())?;
     let text = format!("Caches of repository `{}`", repo.name);
     let msg = format!("Cache for repository `{}` was invalidated", *args.repoid);
-    Ok(Either::pick(call.dialect.invalidate_result_is_text, text, AboutRepo { msg, repository: repo.name }))
+    let about = AboutRepo { msg, repository: repo.name.clone() };
+    Ok(Change::to_repo(repo.label(), Either::pick(call.dialect.invalidate_result_is_text, text, about)))
 }
 
 /// Adds a user to a repository's followers. `success` is false if they were one already.
@@ -343,21 +352,29 @@ struct Unfollow {
     who: Follow,
 }
 
-async fn follow_repo(call: &mut Call, args: Follow) -> Outcome<Done> {
+async fn follow_repo(call: &mut Call, args: Follow) -> Outcome<Change<Done>> {
     set_following(call, args, true).await
 }
 
-async fn unfollow_repo(call: &mut Call, args: Unfollow) -> Outcome<Done> {
+async fn unfollow_repo(call: &mut Call, args: Unfollow) -> Outcome<Change<Done>> {
     set_following(call, args.who, false).await
 }
 
-async fn set_following(call: &mut Call, args: Follow, follows: bool) -> Outcome<Done> {
+async fn set_following(call: &mut Call, args: Follow, follows: bool) -> Outcome<Change<Done>> {
     let repo = call.repo(&args.repoid).await?;
     let user = call.own_user(&args.userid).await?;
     user.require_real()?;
     let success = repos::set_following(&mut call.session, repo.id, user.id, follows).await?;
-    Ok(Done {
-        msg: format!("User `{}` {} `{}`", user.name, if follows { "follows" } else { "does not follow" }, repo.name),
-        success,
-    })
+    Ok(Change::to_repo(
+        repo.label(),
+        Done {
+            msg: format!(
+                "User `{}` {} `{}`",
+                user.name,
+                if follows { "follows" } else { "does not follow" },
+                repo.name
+            ),
+            success,
+        },
+    ))
 }

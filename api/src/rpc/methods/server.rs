@@ -1,3 +1,5 @@
+//! The server and its audit log.
+
 use repoyard_base::{VERSION, Vcs};
 use repoyard_domain::audit::{self, Filter};
 use serde_json::Value;
@@ -8,10 +10,7 @@ use super::prelude::*;
 const KALLITHEA_VERSION: &str = "0.7.0";
 
 pub fn methods() -> Vec<Method> {
-    vec![
-        Method::new("get_server_info", Read, Rule::Admin, get_server_info),
-        Method::new("get_audit_log", Read, Rule::Admin, get_audit_log),
-    ]
+    vec![Method::read("get_server_info", get_server_info), Method::read("get_audit_log", get_audit_log)]
 }
 
 /// Shows versions and the dialect.

@@ -1,3 +1,5 @@
+//! Deleting and restoring repositories.
+
 use repoyard_domain::jobs;
 use repoyard_domain::repos::trash::{self, Delete, Forks};
 
@@ -8,9 +10,13 @@ use crate::rpc::replies::repo::RepoView;
 pub fn methods() -> Vec<Method> {
     let were_admins = "users who had admin permission on the deleted repository";
     vec![
-        Method::new("delete_repo", PreparedChange, Rule::Repo(Level::Admin, Manual), delete_repo).queues::<Done>(),
-        Method::new("get_deleted_repos", Read, Rule::User(Manual, were_admins), get_deleted_repos),
-        Method::new("restore_repo", Change, Rule::User(Manual, were_admins), restore_repo),
+        Method::change("delete_repo", delete_repo)
+            .open_to(Users::WithRepoLevel(Level::Admin), InDialects::AllButRhodecode)
+            .with_slow_work_first()
+            .queues::<Done>(),
+        Method::read("get_deleted_repos", get_deleted_repos)
+            .open_to(Users::Any(were_admins), InDialects::AllButRhodecode),
+        Method::change("restore_repo", restore_repo).open_to(Users::Any(were_admins), InDialects::AllButRhodecode),
     ]
 }
 
@@ -22,7 +28,7 @@ struct DeleteRepo {
     forks: Option<String>,
 }
 
-async fn delete_repo(call: &mut Call, args: DeleteRepo) -> Outcome<Queued> {
+async fn delete_repo(call: &mut Call, args: DeleteRepo) -> Outcome<Change<Queued>> {
     let repo = call.repo(&args.repoid).await?;
     let failed = || failed::delete(&repo.name);
     if let Some(forks) = args.forks.filter(|forks| !forks.trim().is_empty()) {
@@ -31,17 +37,15 @@ async fn delete_repo(call: &mut Call, args: DeleteRepo) -> Outcome<Queued> {
         trash::victims(&mut call.session, &call.actor, repo.id, forks).await?;
         let job =
             jobs::submit(&mut call.session, &call.actor, Delete { forks }, Some(repo.label())).await.or_say(failed)?;
-        return Ok(Queued {
-            done: Done::new(format!("Queued deletion of `{}`", repo.name)),
-            job_id: Some(call.queued(job)),
-        });
+        let queued = Queued::new(format!("Queued deletion of `{}`", repo.name), job);
+        return Ok(Change::to_repo(repo.label(), queued).with_job(job));
     }
     // Forks are counted under the write lock; the error rolls the deletion back.
     let forks = trash::delete(&mut call.session, &call.actor, repo.id, Forks::Detach, None).await.or_say(failed)?;
     if forks > 0 && !call.dialect.deletes_despite_forks {
         return Err(Failure::new("conflict", still_forked(&repo.name)).because("give `forks` as detach or delete"));
     }
-    Ok(Queued { done: deleted(&repo.name), job_id: None })
+    Ok(Change::to_repo(repo.label(), Queued { done: deleted(&repo.name), job_id: None }))
 }
 
 fn still_forked(name: &str) -> String {
@@ -95,13 +99,10 @@ struct Restored {
     repo: RepoView,
 }
 
-async fn restore_repo(call: &mut Call, args: RestoreRepo) -> Outcome<Restored> {
+async fn restore_repo(call: &mut Call, args: RestoreRepo) -> Outcome<Change<Restored>> {
     let name = args.name.as_deref().filter(|name| !name.trim().is_empty());
     let repo = trash::restore(&mut call.session, &call.actor, &args.repoid, name).await?;
-    call.about(&repo);
     let (session, viewer) = call.replying();
-    Ok(Restored {
-        done: Done::new(format!("Restored repository `{}`", repo.name)),
-        repo: viewer.repo(session, repo).await?,
-    })
+    let done = Done::new(format!("Restored repository `{}`", repo.name));
+    Ok(Change::to_repo(repo.label(), Restored { done, repo: viewer.repo(session, repo.clone()).await? }))
 }

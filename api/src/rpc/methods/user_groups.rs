@@ -1,3 +1,5 @@
+//! User groups and their members.
+
 use repoyard_base::text::shorten;
 use repoyard_domain::access::globals::{Globals, Right};
 use repoyard_domain::accounts::user_groups::{self, Changes, UserGroup};
@@ -7,25 +9,30 @@ use crate::dialect::fill;
 use crate::rpc::replies::user::UserGroupView;
 
 pub fn methods() -> Vec<Method> {
-    let reader = Rule::UserGroup(Level::Read, Kallithea);
-    let admin = Rule::UserGroup(Level::Admin, Kallithea);
     let readers = "any user, for the groups that they may read";
     let creators = "users who may create user groups";
     vec![
-        Method::new("get_user_group", CachedRead, reader, get_user_group).also(&["get_users_group"]),
-        Method::new("get_user_groups", CachedRead, Rule::User(Kallithea, readers), get_user_groups)
-            .also(&["get_users_groups"]),
-        Method::new("create_user_group", Change, Rule::User(Kallithea, creators), create_user_group)
-            .also(&["create_users_group"]),
-        Method::new("update_user_group", Change, admin, update_user_group).also(&["update_users_group"]),
-        Method::new("delete_user_group", Change, admin, delete_user_group).also(&["delete_users_group"]),
-        Method::new("add_user_to_user_group", Change, admin, add_member).also(&[
-            "add_user_to_users_group",
-            "add_user_user_group",
-            "add_user_users_group",
-        ]),
-        Method::new("remove_user_from_user_group", Change, admin, remove_member)
-            .also(&["remove_user_from_users_group"]),
+        Method::cached_read("get_user_group", get_user_group)
+            .open_to(Users::WithUserGroupLevel(Level::Read), InDialects::OfKallithea)
+            .also_named(&["get_users_group"]),
+        Method::cached_read("get_user_groups", get_user_groups)
+            .open_to(Users::Any(readers), InDialects::OfKallithea)
+            .also_named(&["get_users_groups"]),
+        Method::change("create_user_group", create_user_group)
+            .open_to(Users::Any(creators), InDialects::OfKallithea)
+            .also_named(&["create_users_group"]),
+        Method::change("update_user_group", update_user_group)
+            .open_to(Users::WithUserGroupLevel(Level::Admin), InDialects::OfKallithea)
+            .also_named(&["update_users_group"]),
+        Method::change("delete_user_group", delete_user_group)
+            .open_to(Users::WithUserGroupLevel(Level::Admin), InDialects::OfKallithea)
+            .also_named(&["delete_users_group"]),
+        Method::change("add_user_to_user_group", add_member)
+            .open_to(Users::WithUserGroupLevel(Level::Admin), InDialects::OfKallithea)
+            .also_named(&["add_user_to_users_group", "add_user_user_group", "add_user_users_group"]),
+        Method::change("remove_user_from_user_group", remove_member)
+            .open_to(Users::WithUserGroupLevel(Level::Admin), InDialects::OfKallithea)
+            .also_named(&["remove_user_from_users_group"]),
     ]
 }
 
@@ -43,19 +50,19 @@ struct GetUserGroup {
     usergroupid: Id,
 }
 
-async fn get_user_group(call: &mut Call, args: GetUserGroup) -> Outcome<Option<UserGroupView>> {
+async fn get_user_group(call: &mut Call, args: GetUserGroup) -> Outcome<Cached<Option<UserGroupView>>> {
     let found = call.user_group(&args.usergroupid).await;
     let found = call.or_null(found)?;
-    Ok(show(call, found.as_slice()).await?.pop())
+    Ok(Cached::showing(Shows::NoRepo, show(call, found.as_slice()).await?.pop()))
 }
 
 /// Lists user groups by name.
 #[derive(Deserialize, JsonSchema)]
 struct GetUserGroups {}
 
-async fn get_user_groups(call: &mut Call, _: GetUserGroups) -> Outcome<Vec<UserGroupView>> {
+async fn get_user_groups(call: &mut Call, _: GetUserGroups) -> Outcome<Cached<Vec<UserGroupView>>> {
     let groups = user_groups::list(&mut call.session, &call.actor).await?;
-    show(call, &groups).await
+    Ok(Cached::showing(Shows::NoRepo, show(call, &groups).await?))
 }
 
 #[derive(Serialize, JsonSchema)]
@@ -91,7 +98,7 @@ struct CreateUserGroup {
 async fn create_user_group(
     call: &mut Call,
     CreateUserGroup { group_name, details }: CreateUserGroup,
-) -> Outcome<Changed> {
+) -> Outcome<Change<Changed>> {
     Globals::of(&mut call.session, &call.actor)
         .await?
         .require(Right::CreateUserGroup)
@@ -103,7 +110,7 @@ async fn create_user_group(
         Err(Error::Exists { name, .. }) => Err(Error::exists(word, name).into()),
         created => created.or_say(|| format!("failed to create group `{}`", shorten(&group_name, 300))),
     }?;
-    changed(call, format!("created new {word} `{}`", group.name), Some(group)).await
+    Ok(Change::to_site(changed(call, format!("created new {word} `{}`", group.name), Some(group)).await?))
 }
 
 /// Changes a user group. What is not given stays as it is.
@@ -118,7 +125,7 @@ struct UpdateUserGroup {
 async fn update_user_group(
     call: &mut Call,
     UpdateUserGroup { usergroupid, group_name, details }: UpdateUserGroup,
-) -> Outcome<Changed> {
+) -> Outcome<Change<Changed>> {
     let group = call.user_group(&usergroupid).await?;
     let owner = match &details.owner {
         Some(owner) => Some(call.user(owner).await?.as_owner("owner")?),
@@ -128,7 +135,7 @@ async fn update_user_group(
     let group = user_groups::update(&mut call.session, group.id, changes)
         .await
         .say(|| format!("failed to update user group `{}`", *usergroupid))?;
-    changed(call, format!("updated user group ID:{} {}", group.id, group.name), Some(group)).await
+    Ok(Change::to_site(changed(call, format!("updated user group ID:{} {}", group.id, group.name), Some(group)).await?))
 }
 
 /// Deletes a user group that has no grants on repositories.
@@ -137,10 +144,10 @@ struct DeleteUserGroup {
     usergroupid: Id,
 }
 
-async fn delete_user_group(call: &mut Call, args: DeleteUserGroup) -> Outcome<Changed> {
+async fn delete_user_group(call: &mut Call, args: DeleteUserGroup) -> Outcome<Change<Changed>> {
     let group = call.user_group(&args.usergroupid).await?;
     user_groups::delete(&mut call.session, &call.actor, &group).await?;
-    changed(call, format!("deleted user group ID:{} {}", group.id, group.name), None).await
+    Ok(Change::to_site(changed(call, format!("deleted user group ID:{} {}", group.id, group.name), None).await?))
 }
 
 /// Adds a user to a user group. `success` is false if they were in it already.
@@ -157,7 +164,7 @@ struct RemoveMember {
     who: AddMember,
 }
 
-async fn add_member(call: &mut Call, args: AddMember) -> Outcome<Done> {
+async fn add_member(call: &mut Call, args: AddMember) -> Outcome<Change<Done>> {
     let group = call.user_group(&args.usergroupid).await?;
     let user = call.user(&args.userid).await?;
     let success = user_groups::add_member(&mut call.session, &group, &user).await?;
@@ -166,10 +173,10 @@ async fn add_member(call: &mut Call, args: AddMember) -> Outcome<Done> {
         true if call.says_users_group => "added member `{0}` to users group `{1}`",
         true => call.dialect.words.added_member,
     };
-    Ok(Done { msg: fill(pattern, user.name, group.name), success })
+    Ok(Change::to_site(Done { msg: fill(pattern, user.name, group.name), success }))
 }
 
-async fn remove_member(call: &mut Call, RemoveMember { who }: RemoveMember) -> Outcome<Done> {
+async fn remove_member(call: &mut Call, RemoveMember { who }: RemoveMember) -> Outcome<Change<Done>> {
     let group = call.user_group(&who.usergroupid).await?;
     let user = call.user(&who.userid).await?;
     let success = user_groups::remove_member(&mut call.session, &group, &user).await?;
@@ -178,5 +185,5 @@ async fn remove_member(call: &mut Call, RemoveMember { who }: RemoveMember) -> O
     } else {
         "User wasn't in group".to_owned()
     };
-    Ok(Done { msg: fill(&pattern, user.name, group.name), success })
+    Ok(Change::to_site(Done { msg: fill(&pattern, user.name, group.name), success }))
 }

@@ -1,3 +1,5 @@
+//! User accounts.
+
 use std::collections::BTreeMap;
 
 use repoyard_base::text::shorten;
@@ -13,11 +15,11 @@ use crate::rpc::replies::user::UserView;
 
 pub fn methods() -> Vec<Method> {
     vec![
-        Method::new("get_user", CachedRead, Rule::Own(Manual), get_user),
-        Method::new("get_users", CachedRead, Rule::Admin, get_users),
-        Method::new("create_user", PreparedChange, Rule::Admin, create_user),
-        Method::new("update_user", PreparedChange, Rule::Admin, update_user),
-        Method::new("delete_user", Change, Rule::Admin, delete_user),
+        Method::cached_read("get_user", get_user).open_to(Users::Themselves, InDialects::AllButRhodecode),
+        Method::cached_read("get_users", get_users),
+        Method::change("create_user", create_user).with_slow_work_first(),
+        Method::change("update_user", update_user).with_slow_work_first(),
+        Method::change("delete_user", delete_user),
     ]
 }
 
@@ -46,9 +48,9 @@ struct Permissions {
     user_groups: BTreeMap<String, &'static str>,
 }
 
-async fn get_user(call: &mut Call, args: GetUser) -> Outcome<Option<UserDetails>> {
+async fn get_user(call: &mut Call, args: GetUser) -> Outcome<Cached<Option<UserDetails>>> {
     let found = call.own_user(&args.userid).await;
-    let Some(user) = call.or_null(found)? else { return Ok(None) };
+    let Some(user) = call.or_null(found)? else { return Ok(Cached::showing(Shows::NoRepo, None)) };
     let subject = user.actor(call.actor.precedence);
     let mut maps = [const { BTreeMap::new() }; 3];
     for (scope, map) in [Scope::Repo, Scope::RepoGroup, Scope::UserGroup].into_iter().zip(&mut maps) {
@@ -60,10 +62,13 @@ async fn get_user(call: &mut Call, args: GetUser) -> Outcome<Option<UserDetails>
     }
     let [repositories, repositories_groups, user_groups] = maps;
     let global = Globals::of(&mut call.session, &subject).await?.flags;
-    Ok(Some(UserDetails {
-        user: call.viewer().account(user)?,
-        permissions: Permissions { global, repositories, repositories_groups, user_groups },
-    }))
+    Ok(Cached::showing(
+        Shows::NoRepo,
+        Some(UserDetails {
+            user: call.viewer().account(user)?,
+            permissions: Permissions { global, repositories, repositories_groups, user_groups },
+        }),
+    ))
 }
 
 /// Lists users by name.
@@ -73,9 +78,9 @@ struct GetUsers {
     page: Page,
 }
 
-async fn get_users(call: &mut Call, args: GetUsers) -> Outcome<Vec<UserView>> {
+async fn get_users(call: &mut Call, args: GetUsers) -> Outcome<Cached<Vec<UserView>>> {
     let found = users::list(&mut call.session, &args.page.into(), call.dialect.lists_default_user).await?;
-    Ok(call.viewer().users(found)?)
+    Ok(Cached::showing(Shows::NoRepo, call.viewer().users(found)?))
 }
 
 #[derive(Deserialize, JsonSchema)]
@@ -134,14 +139,17 @@ struct CreateUser {
     account: Account,
 }
 
-async fn create_user(call: &mut Call, args: CreateUser) -> Outcome<Changed> {
+async fn create_user(call: &mut Call, args: CreateUser) -> Outcome<Change<Changed>> {
     let create = async {
         let profile = args.account.into_profile(None, Some(args.email)).await?;
         call.session.begin().await?;
         users::create(&mut call.session, &args.username, profile).await
     };
     let user = create.await.or_say(|| format!("failed to create user `{}`", shorten(&args.username, 300)))?;
-    Ok(Changed { msg: format!("created new user `{}`", user.name), user: Some(call.viewer().user(user)?) })
+    Ok(Change::to_site(Changed {
+        msg: format!("created new user `{}`", user.name),
+        user: Some(call.viewer().user(user)?),
+    }))
 }
 
 /// Changes a user. What is not given stays as it is. The last active admin cannot be demoted or deactivated.
@@ -154,14 +162,17 @@ struct UpdateUser {
     account: Account,
 }
 
-async fn update_user(call: &mut Call, args: UpdateUser) -> Outcome<Changed> {
+async fn update_user(call: &mut Call, args: UpdateUser) -> Outcome<Change<Changed>> {
     let failed = || format!("failed to update user `{}`", *args.userid);
     let profile = args.account.into_profile(args.username, args.email).await.say(failed)?;
     call.session.begin().await?;
     let user = call.user(&args.userid).await?;
     user.require_real().map_err(|_| Failure::new("conflict", call.dialect.words.default_user_fixed))?;
     let user = users::update(&mut call.session, &user, profile).await.say(failed)?;
-    Ok(Changed { msg: format!("updated user ID:{} {}", user.id, user.name), user: Some(call.viewer().user(user)?) })
+    Ok(Change::to_site(Changed {
+        msg: format!("updated user ID:{} {}", user.id, user.name),
+        user: Some(call.viewer().user(user)?),
+    }))
 }
 
 /// Deletes a user who owns nothing and is not the last active admin.
@@ -170,10 +181,10 @@ struct DeleteUser {
     userid: Id,
 }
 
-async fn delete_user(call: &mut Call, args: DeleteUser) -> Outcome<Changed> {
+async fn delete_user(call: &mut Call, args: DeleteUser) -> Outcome<Change<Changed>> {
     let user = call.user(&args.userid).await?;
     users::delete(&mut call.session, &user)
         .await
         .say(|| fill(call.dialect.words.delete_user_failed, user.id, &user.name))?;
-    Ok(Changed { msg: format!("deleted user ID:{} {}", user.id, user.name), user: None })
+    Ok(Change::to_site(Changed { msg: format!("deleted user ID:{} {}", user.id, user.name), user: None }))
 }

@@ -1,17 +1,15 @@
 //! Jobs, and their results as the manuals show them.
 
-use repoyard_domain::kinds::Task;
-use repoyard_domain::mirror::Pull;
-use repoyard_domain::repos::adoption::Rescan;
-use repoyard_domain::repos::creation::{Create, Fork};
-use repoyard_domain::repos::trash::Delete;
 use std::collections::HashMap;
 
 use repoyard_base::Result;
+use repoyard_base::ids::JobId;
 use repoyard_domain::jobs::{self, Job, State, Work};
-use repoyard_domain::mirror::Pulled;
-use repoyard_domain::repos::adoption::Report;
-use repoyard_domain::repos::trash::Forks;
+use repoyard_domain::kinds::Task;
+use repoyard_domain::mirror::{Pull, Pulled};
+use repoyard_domain::repos::adoption::{Report, Rescan};
+use repoyard_domain::repos::creation::{Create, Fork};
+use repoyard_domain::repos::trash::{Delete, Forks};
 use repoyard_domain::{Session, repos};
 use schemars::JsonSchema;
 use serde::Serialize;
@@ -83,6 +81,12 @@ pub struct Queued {
     /// For `get_job`. Absent if the call needed no job.
     #[serde(skip_serializing_if = "Option::is_none")]
     pub job_id: Option<String>,
+}
+
+impl Queued {
+    pub fn new(msg: String, job: JobId) -> Self {
+        Self { done: Done::new(msg), job_id: Some(job.to_string()) }
+    }
 }
 
 /// The answer of `create_repo` and `fork_repo`.
