@@ -1,5 +1,6 @@
 //! Small formatters for the templates.
 
+use repoyard_vcs::split_author;
 use std::time::Duration;
 
 use repoyard_base::clock::Time;
@@ -29,7 +30,7 @@ pub fn relative(time: Time) -> String {
 
 /// An author without the address, unless that is all there is.
 pub fn person(author: &str) -> &str {
-    author.split('<').next().map(str::trim).filter(|name| !name.is_empty()).unwrap_or(author)
+    Some(split_author(author).0).filter(|name| !name.is_empty()).unwrap_or(author)
 }
 
 pub fn took(job: &Job) -> String {

@@ -1,5 +1,6 @@
 //! The one way to start `git` or `hg`: no shell, a cleared environment, and a deadline.
 
+use super::Transfer;
 use std::ffi::{OsStr, OsString};
 use std::fs::File;
 use std::path::{Path, PathBuf};
@@ -198,6 +199,12 @@ impl Command {
         let workspace = self.tools.0.workspace.clone();
         let (output, exit) = self.run().await?;
         if exit.is_success { Ok(output) } else { Err(failure::local(&*workspace, &exit)) }
+    }
+
+    /// As [`Self::output`], for a program that talks to the source of a transfer, which is then to blame.
+    pub async fn output_of(self, transfer: Transfer<'_>) -> Result<Vec<u8>> {
+        let (output, exit) = self.run().await?;
+        if exit.is_success { Ok(output) } else { Err(failure::of_transfer(transfer, &exit)) }
     }
 
     /// The output as it comes. Dropping the stream ends the program.

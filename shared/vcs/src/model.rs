@@ -58,16 +58,16 @@ pub struct Changeset {
     pub files: Option<Box<ChangedFiles>>,
 }
 
-impl Changeset {
-    /// The author's name and e-mail address; either may be empty.
-    pub fn author_parts(&self) -> (&str, &str) {
-        match self.author.split_once('<') {
-            Some((name, rest)) => (name.trim(), rest.split('>').next().unwrap_or_default().trim()),
-            None if self.author.contains('@') => ("", self.author.trim()),
-            None => (self.author.trim(), ""),
-        }
+/// An author's name and e-mail address; either may be empty.
+pub fn split_author(author: &str) -> (&str, &str) {
+    match author.split_once('<') {
+        Some((name, rest)) => (name.trim(), rest.split('>').next().unwrap_or_default().trim()),
+        None if author.contains('@') => ("", author.trim()),
+        None => (author.trim(), ""),
     }
+}
 
+impl Changeset {
     pub fn summary(&self) -> &str {
         self.message.trim_start().lines().next().unwrap_or_default()
     }

@@ -1,5 +1,6 @@
 //! Changesets and the names that point at them.
 
+use repoyard_vcs::split_author;
 use std::collections::BTreeMap;
 
 use repoyard_base::clock::Time;
@@ -55,7 +56,7 @@ impl ChangesetView {
     }
 
     pub fn with_split_author(changeset: Changeset) -> Self {
-        let (name, email) = changeset.author_parts();
+        let (name, email) = split_author(&changeset.author);
         Self {
             author: super::Either::That(Author { name: name.to_owned(), email: email.to_owned() }),
             ..Self::new(changeset)

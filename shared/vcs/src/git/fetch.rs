@@ -12,7 +12,7 @@ use super::{Git, layout, refs};
 use crate::command::Command;
 use crate::glance::{self, Question};
 use crate::upstream::Checked;
-use crate::{Incoming, Source, Transfer, failure};
+use crate::{Incoming, Source, Transfer};
 
 const FOLDER: &str = "incoming.git";
 const REFS: Question = Question {
@@ -31,7 +31,7 @@ impl Git {
             None => {
                 // Version 0 lists the refs in its first reply.
                 let list = self.neutral_command("ls-remote").await?.flag("--symref").config("protocol.version", 0);
-                parse_listing(&run(reach(list, transfer), transfer).await?)
+                parse_listing(&reach(list, transfer).output_of(transfer).await?)
             }
         };
         // Only what our own refs point at is known to have its whole history.
@@ -61,7 +61,10 @@ impl Git {
             "--update-head-ok",
         ]);
         let fetch = fetch.config("fetch.unpackLimit", 1).config("core.fsync", "objects,derived-metadata");
-        run(reach(fetch, transfer).operand("+refs/heads/*:refs/heads/*").operand("+refs/tags/*:refs/tags/*"), transfer)
+        reach(fetch, transfer)
+            .operand("+refs/heads/*:refs/heads/*")
+            .operand("+refs/tags/*:refs/tags/*")
+            .output_of(transfer)
             .await?;
         // The source may have moved on since it was listed.
         incoming.refs = quarantine.read(|_, repository| refs::movable(repository)).await?;
@@ -77,11 +80,6 @@ impl Git {
         })
         .await
     }
-}
-
-async fn run(command: Command, transfer: Transfer<'_>) -> Result<Vec<u8>> {
-    let (output, exit) = command.run().await?;
-    if exit.is_success { Ok(output) } else { Err(failure::of_transfer(transfer, &exit)) }
 }
 
 /// Makes the source the command's first operand, reachable only at the address that was checked.

@@ -51,7 +51,7 @@ impl Hg {
         transfer.progress.set("contacting the upstream", None);
         let listing = match self.glance(transfer).await? {
             Some(listing) => listing.into_bytes(),
-            None => run(reach(self.command("repoyard-probe"), transfer), transfer).await?,
+            None => reach(self.command("repoyard-probe"), transfer).output_of(transfer).await?,
         };
         let (incoming, lacks_changesets) = parse_probe(&String::from_utf8_lossy(&listing));
         if !lacks_changesets {
@@ -71,11 +71,6 @@ impl Hg {
             false => Err(failure::of_transfer(transfer, &exit)),
         }
     }
-}
-
-async fn run(command: Command, transfer: Transfer<'_>) -> Result<Vec<u8>> {
-    let (output, exit) = command.run().await?;
-    if exit.is_success { Ok(output) } else { Err(failure::of_transfer(transfer, &exit)) }
 }
 
 /// Makes the source the command's operand, reachable only at the addresses that were checked.
