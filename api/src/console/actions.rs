@@ -8,8 +8,7 @@ use serde_json::{Map, Value};
 
 use super::page::Viewer;
 use super::sign_in;
-use crate::http::url::Query;
-use crate::http::{Presented, Problem, body};
+use crate::http::{Presented, Problem};
 use crate::rpc::{self, Answer};
 
 /// The methods that forms may call, each with its fields.
@@ -26,19 +25,11 @@ const ACTIONS: [(&str, &[&str]); 10] = [
     ("change_password", &["current_password", "new_password"]),
 ];
 
-/// Reads a form whose token is bound to `cookie`.
-pub async fn read_form(viewer: &Viewer, content: Body, cookie: &str) -> Result<Query, Problem> {
-    let form = Query::parse(&String::from_utf8_lossy(
-        &body::read(&viewer.app, &viewer.headers, content, body::MOST_CALL_BYTES).await?,
-    ));
-    viewer.check_csrf(cookie, &form).map(|()| form)
-}
-
 pub async fn perform(viewer: Viewer, Path(method): Path<String>, content: Body) -> Response {
     let perform = async {
         let (_, fields) = ACTIONS.iter().find(|(name, _)| *name == method).ok_or_else(Problem::not_found)?;
         let user = viewer.user()?;
-        let form = read_form(&viewer, content, Presented::COOKIE).await?;
+        let form = viewer.read_form(content, Presented::COOKIE).await?;
         let back = form.get("back").unwrap_or_default();
         if method == "change_password" && form.get("new_password") != form.get("repeated_password") {
             return Ok(viewer.redirect(&back, Some(Err("The two new passwords differ."))));

@@ -1,5 +1,7 @@
 //! What every page has: who is looking, the frame around it, and its protective headers.
 
+use crate::http::body;
+use axum::body::Body;
 use std::time::Duration;
 
 use askama::Template;
@@ -97,7 +99,14 @@ impl Viewer {
         cookie.map(|secret| self.app.yard.vault.digest("csrf", secret))
     }
 
-    pub fn check_csrf(&self, cookie: &str, form: &Query) -> Result<(), Problem> {
+    /// Reads a form whose token is bound to `cookie`.
+    pub async fn read_form(&self, content: Body, cookie: &str) -> Result<Query, Problem> {
+        let bytes = body::read(&self.app, &self.headers, content, body::MOST_CALL_BYTES).await?;
+        let form = Query::parse(&String::from_utf8_lossy(&bytes));
+        self.check_csrf(cookie, &form).map(|()| form)
+    }
+
+    fn check_csrf(&self, cookie: &str, form: &Query) -> Result<(), Problem> {
         // Digests of both are compared, so that the time taken tells nothing.
         let blind = |token: Option<String>| self.csrf_for(token.as_deref());
         let expected = blind(self.csrf_for(url::cookie(&self.headers, cookie)));

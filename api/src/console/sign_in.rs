@@ -12,7 +12,6 @@ use repoyard_domain::accounts::sign_ins;
 use repoyard_domain::audit::{self, Event};
 use serde_json::json;
 
-use super::actions::read_form;
 use super::page::{Frame, Viewer};
 use crate::http::{Presented, Problem, url};
 
@@ -42,7 +41,7 @@ fn render(viewer: &Viewer, frame: Frame, came_from: Option<String>, username: St
 
 pub async fn submit(viewer: Viewer, content: Body) -> Response {
     let attempt = async {
-        let form = read_form(&viewer, content, FORM_COOKIE).await?;
+        let form = viewer.read_form(content, FORM_COOKIE).await?;
         let name = form.get("username").unwrap_or_default();
         let password = form.get("password").unwrap_or_default();
         let key = form.filled("api_key");
@@ -75,7 +74,7 @@ pub async fn start(viewer: &Viewer, credential: Credential<'_>, response: &mut R
 
 pub async fn leave(viewer: Viewer, content: Body) -> Response {
     let leave = async {
-        read_form(&viewer, content, Presented::COOKIE).await?;
+        viewer.read_form(content, Presented::COOKIE).await?;
         let mut session = viewer.session();
         sign_ins::end(&mut session, url::cookie(&viewer.headers, Presented::COOKIE).unwrap_or_default()).await?;
         session.commit().await?;

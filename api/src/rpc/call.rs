@@ -3,8 +3,7 @@
 use repoyard_base::Error;
 use repoyard_base::ids::UserId;
 use repoyard_base::names::{Ref, tidy_path};
-use repoyard_domain::access::grants::Grantee;
-use repoyard_domain::access::{self, Level};
+use repoyard_domain::access::{self, Grantee, Level};
 use repoyard_domain::accounts::user_groups::{self, UserGroup};
 use repoyard_domain::accounts::{User, users};
 use repoyard_domain::repos::groups::{self, RepoGroup};

@@ -1,6 +1,7 @@
 //! The one way to start `git` or `hg`: no shell, a cleared environment, and a deadline.
 
 use super::Transfer;
+use super::failure::Exit;
 use std::ffi::{OsStr, OsString};
 use std::fs::File;
 use std::path::{Path, PathBuf};
@@ -9,7 +10,7 @@ use std::time::Duration;
 use bytes::Bytes;
 use repoyard_base::{Progress, Result, Vcs};
 
-use super::process::{ByteStream, Exit, Pipes, Process};
+use super::process::{ByteStream, Pipes, Process};
 use super::{ChangesetId, Tools, failure};
 
 const DEFAULT_DEADLINE: Duration = Duration::from_secs(600);

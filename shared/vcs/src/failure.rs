@@ -7,7 +7,6 @@ use repoyard_base::Error;
 use repoyard_base::scratch::Workspace;
 use repoyard_base::text::{format_duration, shorten};
 
-use super::process::Exit;
 use super::{Source, Transfer};
 
 const STALLS: [&str; 2] = ["operation too slow", "the read operation timed out"];
@@ -31,6 +30,14 @@ const LASTING: [&str; 10] = [
     "mismatched algorithms",
     "no suitable response from remote hg",
 ];
+
+/// How a program ended.
+pub(super) struct Exit {
+    pub name: String,
+    pub is_success: bool,
+    /// The end of what it wrote to standard error, without progress lines.
+    pub errors: String,
+}
 
 pub(super) fn parse_progress(line: &[u8]) -> Option<(&'static str, Option<i64>)> {
     let line = std::str::from_utf8(line).ok()?;

@@ -4,6 +4,7 @@
 //! group SIGKILL when that pipe closes. So dropping a [`Process`] ends the group, and so does the
 //! death of this program, even by SIGKILL.
 
+use super::failure::Exit;
 use std::fs::{self, File};
 use std::io;
 use std::os::fd::{AsRawFd, OwnedFd, RawFd};
@@ -29,13 +30,6 @@ const MOST_OUTPUT_BYTES: usize = 512 << 20;
 const KEPT_ERROR_BYTES: usize = 4096;
 
 pub type ByteStream = BoxStream<'static, Result<Bytes>>;
-
-pub(super) struct Exit {
-    pub name: String,
-    pub is_success: bool,
-    /// The end of what it wrote to standard error, without progress lines.
-    pub errors: String,
-}
 
 /// Our ends of a process's pipes.
 pub(super) struct Pipes {

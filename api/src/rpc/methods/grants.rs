@@ -2,9 +2,8 @@
 
 use repoyard_base::names;
 use repoyard_base::text::shorten;
-use repoyard_domain::access::Scope;
 use repoyard_domain::access::globals::{self, Right};
-use repoyard_domain::access::grants::{self, Grantee};
+use repoyard_domain::access::{Grantee, Scope, grants};
 use repoyard_domain::repos::group_edits::{self, Children};
 
 use super::prelude::*;

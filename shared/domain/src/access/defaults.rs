@@ -3,8 +3,7 @@
 use repoyard_base::Result;
 use repoyard_base::ids::UserId;
 
-use super::grants::Grantee;
-use super::{Level, Scope, globals};
+use super::{Grantee, Level, Scope, globals};
 use crate::Session;
 
 /// What the user `default`, and so everyone, gets on a new object.

@@ -6,7 +6,7 @@ use std::collections::BTreeMap;
 
 use repoyard_base::{Error, Result};
 
-use super::grants::Grantee;
+use super::Grantee;
 use crate::{Actor, Precedence, Session};
 
 pub(crate) const DEFAULTS: [&str; 8] = [

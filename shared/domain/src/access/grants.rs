@@ -1,26 +1,11 @@
 //! The grants on repositories, repository groups and user groups.
 
 use repoyard_base::Result;
-use repoyard_base::ids::{UserGroupId, UserId};
+use repoyard_base::ids::UserId;
 use repoyard_store::db::id_list;
 
-use super::{Level, Scope, defaults};
+use super::{Grantee, Level, Scope, defaults};
 use crate::{Actor, Session};
-
-#[derive(Clone, Copy, Debug, PartialEq, Eq)]
-pub enum Grantee {
-    User(UserId),
-    Group(UserGroupId),
-}
-
-impl Grantee {
-    pub(crate) fn column_and_id(self) -> (&'static str, i64) {
-        match self {
-            Self::User(id) => ("user_id", id.0),
-            Self::Group(id) => ("user_group_id", id.0),
-        }
-    }
-}
 
 /// Gives `grantee` a level on each object, or with `None` takes its grant away.
 pub async fn set(

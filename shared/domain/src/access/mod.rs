@@ -1,5 +1,6 @@
 //! Who may do what: levels, and the one SQL expression that turns grants into a level.
 
+use repoyard_base::ids::{UserGroupId, UserId};
 use repoyard_base::text::shorten;
 use repoyard_base::{Error, Result};
 
@@ -86,6 +87,22 @@ impl Scope {
             Self::Repo => "repo_grants",
             Self::RepoGroup => "repo_group_grants",
             Self::UserGroup => "user_group_grants",
+        }
+    }
+}
+
+/// Who a grant is for.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum Grantee {
+    User(UserId),
+    Group(UserGroupId),
+}
+
+impl Grantee {
+    pub(crate) fn column_and_id(self) -> (&'static str, i64) {
+        match self {
+            Self::User(id) => ("user_id", id.0),
+            Self::Group(id) => ("user_group_id", id.0),
         }
     }
 }

@@ -3,22 +3,12 @@
 use repoyard_base::clock::Time;
 use repoyard_base::{Error, Result};
 use repoyard_vcs::RefUpdate;
-use serde::{Deserialize, Serialize};
 
+pub use super::record::KeptTip;
 use super::record::Record;
 use crate::Yard;
 use crate::repos::Repo;
 use crate::repos::contents::Writer;
-
-#[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
-pub struct KeptTip {
-    /// The ref that pointed at it.
-    pub name: String,
-    pub id: String,
-    /// `None` if the upstream deleted the ref.
-    pub replaced_by: Option<String>,
-    pub kept_at: Time,
-}
 
 /// Latest first.
 pub async fn list(yard: &Yard, repo: &Repo) -> Result<Vec<KeptTip>> {

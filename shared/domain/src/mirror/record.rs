@@ -7,12 +7,20 @@ use repoyard_base::{IoContext, Result, blocking, files};
 use repoyard_vcs::{Backend, RefUpdate};
 use serde::{Deserialize, Serialize};
 
-use super::kept::KeptTip;
-
 const FILE: &str = "repoyard-mirror.json";
 
 /// For each ref that came from the upstream, the values that pulls gave it. There are two only while one runs.
 pub(super) type Tracked = BTreeMap<String, Vec<String>>;
+
+#[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
+pub struct KeptTip {
+    /// The ref that pointed at it.
+    pub name: String,
+    pub id: String,
+    /// `None` if the upstream deleted the ref.
+    pub replaced_by: Option<String>,
+    pub kept_at: Time,
+}
 
 #[derive(Clone, Default, PartialEq, Eq, Serialize, Deserialize)]
 pub(super) struct Record {

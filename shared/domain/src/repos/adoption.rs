@@ -13,8 +13,7 @@ use serde::{Deserialize, Serialize};
 use super::contents::{self, Snapshot};
 use super::placement::{Names, Subject};
 use super::{groups, trash};
-use crate::access::grants::{self, Grantee};
-use crate::access::{Level, Scope, defaults};
+use crate::access::{Grantee, Level, Scope, defaults, grants};
 use crate::jobs::{Job, Work};
 use crate::{Actor, Session, Yard};
 

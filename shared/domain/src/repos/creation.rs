@@ -11,8 +11,7 @@ use super::placement::{self, Request, Subject};
 use super::update::{self, Options};
 use super::{Repo, State, groups};
 use crate::access::globals::{Globals, Right};
-use crate::access::grants::{self, Grantee};
-use crate::access::{Level, Scope, defaults};
+use crate::access::{Grantee, Level, Scope, defaults, grants};
 use crate::jobs::{self, Job, Work};
 use crate::{Actor, Session};
 

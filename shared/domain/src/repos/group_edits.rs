@@ -11,8 +11,7 @@ use repoyard_store::storage::{Move, Sharing};
 use super::CALL_PATIENCE;
 use super::groups::{RepoGroup, by_id, delete_if_unused, insert};
 use super::placement::{self, Request, Subject};
-use crate::access::grants::{self, Grantee};
-use crate::access::{Level, Scope};
+use crate::access::{Grantee, Level, Scope, grants};
 use crate::{Actor, Session};
 
 word_enum! {

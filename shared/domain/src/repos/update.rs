@@ -13,8 +13,7 @@ use repoyard_vcs::upstream::{SecretReach, Upstream};
 use super::chores::{self, CountStats};
 use super::placement::{self, Request, Subject};
 use super::{CALL_PATIENCE, Repo, State, interval};
-use crate::access::grants::{self, Grantee};
-use crate::access::{Level, Scope};
+use crate::access::{Grantee, Level, Scope, grants};
 use crate::{Actor, Session, Yard};
 
 /// `None` leaves a setting as it is, and `Some(None)` clears it.
