@@ -71,7 +71,9 @@ async fn keep(lease: &Lease) {
 /// Keeps trying while the database is away. After a lease's length the sweeper takes over.
 async fn record_failure(lease: &Lease, error: &Error) {
     let started = Instant::now();
-    while matches!(lease.fail(error).await, Err(Error::Database(_))) && started.elapsed() < lease.yard.settings.lease {
+    while lease.fail(error).await.is_err_and(|error| error.is_passing())
+        && started.elapsed() < lease.yard.settings.lease
+    {
         tokio::time::sleep(BEAT).await;
     }
 }

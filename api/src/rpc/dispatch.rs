@@ -36,6 +36,19 @@ pub async fn dispatch(
     name: &str,
     given: Map<String, Value>,
 ) -> Outcome<Answer> {
+    match attempt(app, actor.clone(), version.clone(), name, given.clone()).await {
+        Err(failure) if failure.is_repeatable => attempt(app, actor, version, name, given).await,
+        answer => answer,
+    }
+}
+
+async fn attempt(
+    app: &App,
+    actor: Actor,
+    version: Option<Version>,
+    name: &str,
+    given: Map<String, Value>,
+) -> Outcome<Answer> {
     let (method, spelling) = methods::find(name).ok_or_else(|| no_such_method(name))?;
     if !method.rule.admits(&actor, app.dialect) {
         return Err(Failure::denied().because(format!("`{name}` is for administrators")));
@@ -58,7 +71,11 @@ pub async fn dispatch(
     let answer = app.to_the_end(change(call, method, handler, arguments)).await??;
     let wait = wait.unwrap_or(Wait(app.dialect.waits_by_default.then_some(Duration::MAX)));
     match answer.job.zip(wait.0) {
-        Some((job, _)) => finish(app, &actor, wait_for(app, &actor, job, wait).await?, answer).await,
+        Some((job, _)) => {
+            let finished = async { finish(app, &actor, wait_for(app, &actor, job, wait).await?, answer).await };
+            // The change has been made by now.
+            finished.await.map_err(Failure::final_one)
+        }
         None => Ok(answer),
     }
 }

@@ -15,11 +15,13 @@ pub struct Failure {
     cause: Option<String>,
     /// Whether `message` is an old server's wording that tells nothing without the cause.
     is_vague: bool,
+    /// Whether it only lost its database connection, and changed nothing.
+    pub is_repeatable: bool,
 }
 
 impl Failure {
     pub fn new(code: impl Into<Cow<'static, str>>, message: impl Into<String>) -> Self {
-        Self { code: code.into(), message: message.into(), cause: None, is_vague: false }
+        Self { code: code.into(), message: message.into(), cause: None, is_vague: false, is_repeatable: false }
     }
 
     pub fn request(message: impl Into<String>) -> Self {
@@ -28,6 +30,10 @@ impl Failure {
 
     pub fn denied() -> Self {
         Self::new("forbidden", "Access was denied to this resource.")
+    }
+
+    pub fn final_one(self) -> Self {
+        Self { is_repeatable: false, ..self }
     }
 
     /// Adds an `error_detail`.
@@ -68,7 +74,7 @@ impl From<Error> for Failure {
         if error.is_ours() {
             tracing::error!("{}", error.detailed());
         }
-        Self::new(error.code(), error.to_string())
+        Self { is_repeatable: error.is_repeatable(), ..Self::new(error.code(), error.to_string()) }
     }
 }
 

@@ -30,7 +30,7 @@ pub struct Method {
     pub aliases: &'static [&'static str],
     pub rule: Rule,
     pub body: Body,
-    /// Otherwise the dispatcher begins a change's transaction before the handler runs.
+    /// Otherwise the dispatcher begins a transaction on the whole site before the handler runs.
     pub begins_its_own_transaction: bool,
     pub parameters: Parameters,
     pub result: fn(&mut SchemaGenerator) -> Schema,
@@ -96,8 +96,8 @@ impl Method {
         Self { rule: Rule::OpenTo(users, dialects), ..self }
     }
 
-    /// The handler does slow work first, then begins the transaction itself and checks again in it.
-    pub fn with_slow_work_first(self) -> Self {
+    /// For a handler that does slow work first, or needs only one repository to itself. It checks again in its transaction.
+    pub fn begins_its_own_transaction(self) -> Self {
         Self { begins_its_own_transaction: true, ..self }
     }
 

@@ -3,9 +3,9 @@
 use bytes::Bytes;
 use repoyard_base::cache::Cache;
 use repoyard_base::ids::{RepoId, UserId};
-use repoyard_domain::{Actor, Mark, Version};
+use repoyard_domain::{Actor, Version};
 
-/// Whose tip, lock and mirror health a result shows.
+/// Whose state, tip, lock and mirror health a result shows.
 #[derive(Clone, Copy)]
 pub enum Shows {
     NoRepo,
@@ -13,11 +13,22 @@ pub enum Shows {
     AnyRepo,
 }
 
+impl Shows {
+    fn touches(self, version: &Version) -> i64 {
+        match self {
+            Self::NoRepo => 0,
+            Self::Repo(repo) => version.touches_of(repo),
+            Self::AnyRepo => version.touches(),
+        }
+    }
+}
+
 #[derive(Clone)]
 struct Entry {
     result: Bytes,
     shows: Shows,
-    read_at: Mark,
+    /// What [`Shows::touches`] was before the result was read.
+    touches: i64,
 }
 
 /// A user, and whether they came by a key that expires, which sees less.
@@ -38,13 +49,8 @@ impl Default for Results {
 
 impl Results {
     pub fn get(&self, now: &Version, actor: &Actor, call: &str) -> Option<Bytes> {
-        let Entry { result, shows, read_at } = self.0.get(&(now.generation, caller(actor), call.to_owned()))?;
-        let is_current = match shows {
-            Shows::NoRepo => true,
-            Shows::Repo(repo) => !now.touched_since(read_at).contains(&repo),
-            Shows::AnyRepo => now.touched_since(read_at).is_empty(),
-        };
-        is_current.then_some(result)
+        let Entry { result, shows, touches } = self.0.get(&(now.generation, caller(actor), call.to_owned()))?;
+        (shows.touches(now) == touches).then_some(result)
     }
 
     /// `before` is a version from before the result was read.
@@ -52,6 +58,10 @@ impl Results {
         // A copy, since the original's buffer may be twice as large.
         let bytes = result.len() + call.len();
         let result = Bytes::copy_from_slice(result);
-        self.0.insert((before.generation, caller(actor), call), Entry { result, shows, read_at: before.mark() }, bytes);
+        self.0.insert(
+            (before.generation, caller(actor), call),
+            Entry { result, shows, touches: shows.touches(before) },
+            bytes,
+        );
     }
 }

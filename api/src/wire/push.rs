@@ -60,16 +60,26 @@ async fn apply(yard: &Yard, actor: &Actor, id: RepoId, request: WireRequest) -> 
     let after = backend.movable_refs().await?;
     let has_changed = backend.stamp().await? != stamp;
 
+    let refs = has_changed.then(|| changed_refs(&before, &after));
+    // The push is stored by now, so a lost connection is worth a second try.
+    let released_lock = match record(yard, actor, &writer, &refs).await {
+        Err(error) if error.is_repeatable() => record(yard, actor, &writer, &refs).await,
+        recorded => recorded,
+    }?;
+    Ok(Pushed { output: output?, released_lock })
+}
+
+/// `refs` is `None` if the push changed nothing. Returns whether it released the pusher's lock.
+async fn record(yard: &Yard, actor: &Actor, writer: &Writer, refs: &Option<Value>) -> Result<bool> {
     let mut session = yard.session();
     let mut released_lock = false;
     let tip = writer.conclude(&mut session).await?;
-    if has_changed {
-        released_lock = locks::release_after_push(&mut session, actor, repo).await?;
-        let details = json!({"tip": tip, "refs": changed_refs(&before, &after), "released_lock": released_lock});
-        audit::record(&mut session, actor, Event { action: "push", repo: Some((id, &repo.name)), details }).await?;
+    if let Some(refs) = refs {
+        released_lock = locks::release_after_push(&mut session, actor, &writer.repo).await?;
+        let details = json!({"tip": tip, "refs": refs, "released_lock": released_lock});
+        audit::record(&mut session, actor, Event { action: "push", repo: Some(writer.repo.label()), details }).await?;
     }
-    session.commit().await?;
-    Ok(Pushed { output: output?, released_lock })
+    session.commit().await.map(|()| released_lock)
 }
 
 fn changed_refs(before: &RefMap, after: &RefMap) -> Value {

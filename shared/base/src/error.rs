@@ -33,6 +33,9 @@ pub enum Error {
     Locked { repo: String, user: String },
     #[error("{0}; try again shortly")]
     Busy(String),
+    /// As `Busy`, where whoever is in the way shows no sign of life.
+    #[error("{0}")]
+    Stuck(String),
     #[error("{0}")]
     Limit(String),
     /// Something the operator has to provide or mend.
@@ -48,6 +51,9 @@ pub enum Error {
     LeaseLost,
     #[error("the database could not complete the request")]
     Database(#[source] Box<dyn std::error::Error + Send + Sync>),
+    /// The connection broke or fell silent. `is_repeatable` says that nothing was committed and that another is worth trying.
+    #[error("the database could not complete the request")]
+    Disconnected { cause: String, is_repeatable: bool },
     #[error("cannot {doing}: {source}")]
     Io { doing: String, source: io::Error },
     #[error("internal error: {0}")]
@@ -85,9 +91,9 @@ impl Error {
             Self::Forbidden(_) | Self::NoRightInGroup(_) => "forbidden",
             Self::Conflict(_) | Self::LeaseLost => "conflict",
             Self::Locked { .. } => "locked",
-            Self::Busy(_) => "busy",
+            Self::Busy(_) | Self::Stuck(_) => "busy",
             Self::Limit(_) => "limit_exceeded",
-            Self::Setup(_) | Self::RootUnavailable(_) | Self::Database(_) => "unavailable",
+            Self::Setup(_) | Self::RootUnavailable(_) | Self::Database(_) | Self::Disconnected { .. } => "unavailable",
             Self::Upstream { .. } => "upstream_failed",
             Self::Vcs(_) | Self::Io { .. } => "storage_failed",
             Self::Internal(_) => "internal",
@@ -98,8 +104,18 @@ impl Error {
     pub fn is_passing(&self) -> bool {
         matches!(
             self,
-            Self::Busy(_) | Self::Database(_) | Self::RootUnavailable(_) | Self::Upstream { passing: true, .. }
+            Self::Busy(_)
+                | Self::Stuck(_)
+                | Self::Database(_)
+                | Self::Disconnected { .. }
+                | Self::RootUnavailable(_)
+                | Self::Upstream { passing: true, .. }
         )
+    }
+
+    /// Whether a transaction that failed so can be run again at once.
+    pub fn is_repeatable(&self) -> bool {
+        matches!(self, Self::Disconnected { is_repeatable: true, .. })
     }
 
     /// Whether the fault lies with the server, so that the operator should hear of it.
@@ -111,6 +127,7 @@ impl Error {
     pub fn detailed(&self) -> String {
         match self {
             Self::Database(source) => format!("{self}: {source}"),
+            Self::Disconnected { cause, .. } => format!("{self}: {cause}"),
             _ => self.to_string(),
         }
     }

@@ -1,12 +1,13 @@
 //! Small durable file operations. All of them block.
 
 use std::ffi::OsStr;
-use std::fs::{self, File};
+use std::fs::{self, File, TryLockError};
 use std::io::{self, ErrorKind, Write};
 use std::os::unix::fs::{DirBuilderExt, MetadataExt, OpenOptionsExt};
 use std::path::Path;
 use std::sync::atomic::{AtomicUsize, Ordering};
 use std::thread;
+use std::time::{Duration, Instant};
 
 use nix::errno::Errno;
 use nix::fcntl::{AT_FDCWD, AtFlags, RenameFlags, renameat2};
@@ -153,7 +154,13 @@ pub fn prepare_database(path: &Path) -> io::Result<File> {
     path.parent().map_or(Ok(()), create_private_dir)?;
     let create = |path: &Path| File::options().append(true).create(true).mode(0o600).open(path);
     let lock = create(&path.with_extension("lock"))?;
-    lock.lock()?;
+    let deadline = Instant::now() + Duration::from_secs(60);
+    while let Err(error) = lock.try_lock() {
+        if !matches!(error, TryLockError::WouldBlock) || Instant::now() > deadline {
+            return Err(io::Error::other(format!("another process is opening it: {error}")));
+        }
+        thread::sleep(Duration::from_millis(10));
+    }
     // Closing any descriptor of an open database would drop this process's SQLite locks on it.
     if !path.exists() {
         create(path)?;

@@ -37,7 +37,7 @@ pub struct Filter {
 }
 
 pub async fn record(session: &mut Session, actor: &Actor, event: Event<'_>) -> Result<()> {
-    session.begin().await?;
+    session.begin_any().await?;
     let insert = "INSERT INTO audit_log (user_id, user_name, ip, action, repo_id, repo_name, details, created_at) \
         VALUES ($1, $2, $3, $4, $5, $6, $7, $8)";
     let ip = actor.ip.map(|ip| ip.to_string());

@@ -63,7 +63,7 @@ impl CallKey {
             job,
             Time::now()
         ];
-        session.begin().await?;
+        session.begin_any().await?;
         session.record(insert, values).await.map(drop)
     }
 }

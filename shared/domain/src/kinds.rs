@@ -5,7 +5,7 @@ use repoyard_base::ids::JobId;
 use repoyard_base::text::shorten;
 use repoyard_base::{Error, Result};
 
-use crate::context::Unfinished;
+use crate::context::{Kinds, Unfinished};
 use crate::jobs::{self, Job, Work};
 use crate::mirror::Pull;
 use crate::repos::adoption::Rescan;
@@ -32,7 +32,13 @@ macro_rules! kinds {
             }
         }
 
-        pub(crate) fn when_unfinished<'a>(session: &'a mut Session, job: Unfinished<'a>) -> BoxFuture<'a, Result<()>> {
+        pub(crate) const KINDS: Kinds = Kinds { methods: METHODS, holds_a_name, when_unfinished };
+
+        fn holds_a_name(method: &str) -> bool {
+            $((method == $kind::METHOD && $kind::HOLDS_A_NAME))||+
+        }
+
+        fn when_unfinished<'a>(session: &'a mut Session, job: Unfinished<'a>) -> BoxFuture<'a, Result<()>> {
             Box::pin(async move {
                 match Task::decode(job.method, job.payload)? {
                     $(Task::$kind(work) => work.when_unfinished(session, job.repo, job.failure).await,)+
@@ -42,7 +48,8 @@ macro_rules! kinds {
 
         /// Queues a failed or cancelled job again, if the actor could make its call now.
         pub async fn retry(session: &mut Session, actor: &Actor, id: JobId) -> Result<Job> {
-            session.begin().await?;
+            let job = jobs::get(session, actor, id).await?;
+            jobs::begin_to_end(session, &job).await?;
             let job = jobs::get(session, actor, id).await?;
             match Task::of(&job)? {
                 $(Task::$kind(work) => jobs::retry(session, actor, &job, work).await,)+

@@ -30,7 +30,7 @@ mod start;
 pub mod upkeep;
 
 // What callers need of the store, on which they cannot depend.
-pub use repoyard_store::db::{Listing, Mark, Version};
+pub use repoyard_store::db::{Listing, Version};
 pub use repoyard_store::queue::Handler;
 pub use repoyard_store::storage::{Sharing, Staging};
 

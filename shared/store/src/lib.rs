@@ -5,6 +5,7 @@
 #[macro_use]
 pub mod db;
 mod identity;
+pub mod moves;
 pub mod queue;
 pub mod storage;
 mod unit;

@@ -6,20 +6,17 @@ use futures::future::BoxFuture;
 use parking_lot::Mutex;
 use repoyard_base::ids::{JobId, RepoId};
 use repoyard_base::{Error, Result};
-use sqlx::{Any, Transaction};
-use tokio::sync::OwnedMutexGuard;
 
-use crate::db::{self, Db, Engine, Param, Record, Row, Version, failed, placeholders};
+use crate::db::{Db, Engine, Param, Record, Row, Scope, Transaction, Version, placeholders};
+use crate::moves;
 use crate::queue::Queue;
-use crate::storage::{Lock, Move, Staging, Storage};
+use crate::storage::scan::Found;
+use crate::storage::{Journal, Lock, Move, Staging, Storage};
 
 /// Both databases allow at least 32,766 bound values in a statement.
 const VALUES_PER_INSERT: usize = 4000;
 
-/// Reads run on the pool until [`Unit::begin`], and in the transaction from then on.
-///
-/// Transactions take one installation-wide write lock. So a check made after `begin` still holds at
-/// the commit, on both databases. Dropping the unit rolls everything back.
+/// Reads run on the pool until [`Unit::begin`], and in the transaction from then on. Dropping it rolls everything back.
 pub struct Unit {
     db: Db,
     storage: Storage,
@@ -31,13 +28,19 @@ pub struct Unit {
 
 struct Write {
     /// Never locked: the mutex only lets a `&Unit` be held across an await.
-    transaction: Mutex<Transaction<'static, Any>>,
-    changed: bool,
+    transaction: Mutex<Transaction>,
+    effects: Effects,
+    /// Others' journals that were there once the transaction had its locks. `None` until they are needed.
+    journals: Option<Vec<Journal>>,
+}
+
+#[derive(Default)]
+struct Effects {
+    changed_site: bool,
     touched: BTreeSet<RepoId>,
     moves: Vec<Move>,
     queued: Vec<JobId>,
     ended: Vec<JobId>,
-    _turn: OwnedMutexGuard<()>,
 }
 
 impl Unit {
@@ -49,72 +52,85 @@ impl Unit {
         self.db.engine
     }
 
-    pub fn has_begun(&self) -> bool {
-        self.write.is_some()
-    }
-
-    /// Takes the write lock, unless this unit has it. Do slow work before, not after.
-    pub async fn begin(&mut self) -> Result<()> {
-        self.write().await.map(drop)
-    }
-
-    async fn write(&mut self) -> Result<&mut Write> {
-        if self.write.is_none() {
-            let _turn = self.db.writer_turn().await;
-            let transaction = Mutex::new(lock_database(&self.db).await?);
-            let touched = BTreeSet::new();
-            self.write = Some(Write {
-                transaction,
-                changed: false,
-                touched,
-                moves: vec![],
-                queued: vec![],
-                ended: vec![],
-                _turn,
-            });
+    /// Begins a transaction, unless one has begun that covers `scope`. Returns whether it did. Do slow work before, not after.
+    pub async fn begin(&mut self, scope: Scope) -> Result<bool> {
+        match self.write.as_mut().map(|write| write.transaction.get_mut().scope.covers(&scope)) {
+            Some(true) => Ok(false),
+            // Two transactions that widened their scopes would wait for each other.
+            Some(false) => Err(Error::Internal(format!("the transaction does not cover {scope:?}"))),
+            None => {
+                let transaction = Mutex::new(self.db.begin(scope).await?);
+                self.write = Some(Write { transaction, effects: Effects::default(), journals: None });
+                Ok(true)
+            }
         }
-        self.write.as_mut().ok_or_else(|| Error::Internal("the transaction is gone".to_owned()))
+    }
+
+    fn write(&mut self) -> Result<&mut Write> {
+        self.write.as_mut().ok_or_else(|| Error::internal("no transaction has begun"))
     }
 
     /// Makes the transaction and its directory moves take effect, then announces its jobs.
     pub async fn commit(&mut self) -> Result<()> {
         let held = (std::mem::take(&mut self.locks), std::mem::take(&mut self.stagings));
-        let Some(Write { transaction, changed, touched, moves, queued, ended, _turn }) = self.write.take() else {
-            return Ok(());
-        };
-        let mut transaction = transaction.into_inner();
-        if changed || !touched.is_empty() {
-            let touched: String = touched.iter().filter(|_| !changed).map(|id| format!("{id} ")).collect();
-            let values = [Param::Int(Some(rand::random())), Param::Text(Some(touched))];
-            db::query(&Version::advance(), &values).execute(&mut *transaction).await.map_err(failed)?;
-        }
-        if moves.is_empty() {
-            transaction.commit().await.map_err(failed)?;
+        let Some(Write { transaction, effects, .. }) = self.write.take() else { return Ok(()) };
+        let transaction = transaction.into_inner();
+        let advance = Version::advance(self.db.engine, effects.changed_site, &effects.touched);
+        if effects.moves.is_empty() {
+            transaction.commit(&advance).await?;
         } else {
-            self.storage.commit_with_moves(transaction, moves, held).await?;
+            let storage = self.storage.clone();
+            let db = self.db.clone();
+            // In a task of its own, so that dropping the caller cannot stop it between disk and database.
+            let task = tokio::spawn(async move {
+                let _held = held;
+                moves::commit(&storage, &db, transaction, effects.moves, &advance).await
+            });
+            task.await.map_err(Error::internal)??;
         }
-        self.queue.announce(&queued, &ended);
+        self.queue.announce(&effects.queued, &effects.ended);
         Ok(())
     }
 
     /// Gives up the transaction, if there is one.
     pub async fn roll_back(&mut self) {
         if let Some(write) = self.write.take() {
-            // A failed rollback means a dead connection, which rolls back too.
-            write.transaction.into_inner().rollback().await.ok();
+            write.transaction.into_inner().roll_back().await;
         }
         self.locks.clear();
         self.stagings.clear();
     }
 
-    /// Undoes directory moves whose transaction never committed.
-    pub async fn repair_moves(&mut self) -> Result<()> {
-        if self.storage.has_unsettled_moves().await {
-            self.begin().await?;
-            let committed = self.one("SELECT last_moves FROM installation", vec![]).await?;
-            self.storage.settle_moves(committed).await?;
+    /// See [`Transaction::pulse`].
+    pub async fn pulse(&mut self) -> Result<()> {
+        self.write()?.transaction.get_mut().pulse().await
+    }
+
+    /// Whether another transaction's moves that concern `name` have not been settled. This needs no transaction.
+    pub async fn is_in_doubt(&self, name: &str) -> Result<bool> {
+        Ok(self.storage.off_thread(Storage::journals).await?.iter().any(|journal| journal.concerns(name)))
+    }
+
+    /// Makes the disk agree with the database at `name`, which must lie in the transaction's scope.
+    pub async fn settle(&mut self, name: &str) -> Result<()> {
+        let storage = self.storage.clone();
+        let write = self.write()?;
+        let mut journals = match write.journals.take() {
+            Some(journals) => journals,
+            None => storage.off_thread(Storage::journals).await?,
+        };
+        let concerned = journals.extract_if(.., |journal| journal.concerns(name)).collect();
+        if !moves::settle(&storage, write.transaction.get_mut(), concerned).await?.is_empty() {
+            return Err(Error::Stuck("a process that has stopped answering was moving this repository".to_owned()));
         }
-        Ok(())
+        write.journals = Some(journals);
+        self.pulse().await
+    }
+
+    /// What lies at `name` in the root, once that is settled.
+    pub async fn inspect(&mut self, name: &str) -> Result<Found> {
+        self.settle(name).await?;
+        self.storage.inspect(name).await
     }
 
     /// Keeps a repository lock until the commit. Take these before [`Self::begin`].
@@ -128,36 +144,38 @@ impl Unit {
     }
 
     pub async fn move_at_commit(&mut self, step: Move) -> Result<()> {
-        self.write().await.map(|write| write.moves.push(step))
+        self.settle(&step.from).await?;
+        self.settle(&step.to).await?;
+        self.write().map(|write| write.effects.moves.push(step))
     }
 
-    pub async fn announce_queued(&mut self, job: JobId) -> Result<()> {
-        self.write().await.map(|write| write.queued.push(job))
+    pub fn announce_queued(&mut self, job: JobId) -> Result<()> {
+        self.write().map(|write| write.effects.queued.push(job))
     }
 
-    pub async fn announce_ended(&mut self, job: JobId) -> Result<()> {
-        self.write().await.map(|write| write.ended.push(job))
+    pub fn announce_ended(&mut self, job: JobId) -> Result<()> {
+        self.write().map(|write| write.effects.ended.push(job))
     }
 
-    /// Runs a statement in the transaction that alters what callers can read, and so outdates caches.
+    /// Runs a statement that alters what callers can read, and so outdates caches. Its scope is the site.
     pub async fn change(&mut self, sql: &str, params: Vec<Param>) -> Result<u64> {
-        self.write().await?.changed = true;
+        self.write()?.effects.changed_site = true;
         self.record(sql, params).await
-    }
-
-    /// As [`Self::change`], for a statement that alters only one repository's tip, lock or mirror health.
-    ///
-    /// On a server with many mirrors these come all the time, so they outdate only what shows that repository.
-    /// Its id is `$1`, and `more` follow.
-    pub async fn touch(&mut self, repo: RepoId, sql: &str, more: Vec<Param>) -> Result<u64> {
-        self.write().await?.touched.insert(repo);
-        self.record(sql, [params![repo], more].concat()).await
     }
 
     /// As [`Self::change`], for a statement with `RETURNING`.
     pub async fn change_returning<T: Record>(&mut self, sql: &str, params: Vec<Param>) -> Result<T> {
-        self.write().await?.changed = true;
+        self.write()?.effects.changed_site = true;
         self.one(sql, params).await
+    }
+
+    /// As [`Self::change`], for a statement that alters only one repository's state, tip, lock or mirror health.
+    ///
+    /// It outdates only what shows that repository. Its id is `$1`, and `more` follow.
+    pub async fn touch(&mut self, repo: RepoId, sql: &str, more: Vec<Param>) -> Result<u64> {
+        let changed = self.record(sql, [params![repo], more].concat()).await?;
+        self.write()?.effects.touched.extend((changed > 0).then_some(repo));
+        Ok(changed)
     }
 
     /// Inserts rows in few statements. `target` is a table with its column list.
@@ -176,37 +194,33 @@ impl Unit {
         Ok(())
     }
 
-    /// Runs a bookkeeping statement that no cached answer depends on. It needs no transaction.
-    pub fn record<'a>(&'a mut self, sql: &str, params: Vec<Param>) -> BoxFuture<'a, Result<u64>> {
-        let query = db::query(sql, &params);
-        Box::pin(async move {
-            let _turn = self.lone_write_turn().await;
-            let done = match &mut self.write {
-                Some(write) => query.execute(&mut **write.transaction.get_mut()).await,
-                None => query.execute(&self.db.pool).await,
-            };
-            Ok(done.map_err(failed)?.rows_affected())
-        })
+    /// Runs a bookkeeping statement that no cached answer depends on. Outside a transaction it may run twice.
+    pub async fn record(&mut self, sql: &str, params: Vec<Param>) -> Result<u64> {
+        Ok(self.run(sql, &params, true).await?.1)
     }
 
     /// As [`Self::record`], for a statement with `RETURNING`.
     pub async fn record_returning<T: Record>(&mut self, sql: &str, params: Vec<Param>) -> Result<Vec<T>> {
-        let _turn = self.lone_write_turn().await;
-        self.all(sql, params).await
+        self.run(sql, &params, true).await?.0.into_iter().map(|mut row| row.take()).collect()
     }
 
-    async fn lone_write_turn(&mut self) -> Option<OwnedMutexGuard<()>> {
-        if self.write.is_none() && self.db.engine == Engine::Sqlite { Some(self.db.writer_turn().await) } else { None }
+    pub async fn rows(&mut self, sql: &str, params: Vec<Param>) -> Result<Vec<Row>> {
+        Ok(self.run(sql, &params, false).await?.0)
     }
 
-    pub fn rows<'a>(&'a mut self, sql: &str, params: Vec<Param>) -> BoxFuture<'a, Result<Vec<Row>>> {
-        let query = db::query(sql, &params);
+    /// Boxed, since callers' futures would otherwise each hold its large state many times.
+    fn run<'a>(
+        &'a mut self,
+        sql: &'a str,
+        params: &'a [Param],
+        writes: bool,
+    ) -> BoxFuture<'a, Result<(Vec<Row>, u64)>> {
         Box::pin(async move {
-            let rows = match &mut self.write {
-                Some(write) => query.fetch_all(&mut **write.transaction.get_mut()).await,
-                None => query.fetch_all(&self.db.pool).await,
-            };
-            Ok(rows.map_err(failed)?.into_iter().map(Row::new).collect())
+            match &mut self.write {
+                Some(write) => write.transaction.get_mut().run(sql, params).await,
+                None if writes => self.db.write(sql, params).await,
+                None => Ok((self.db.read(sql, params).await?, 0)),
+            }
         })
     }
 
@@ -225,16 +239,4 @@ impl Unit {
     pub async fn exists(&mut self, sql: &str, params: Vec<Param>) -> Result<bool> {
         Ok(!self.rows(&format!("{sql} LIMIT 1"), params).await?.is_empty())
     }
-}
-
-fn lock_database(db: &Db) -> BoxFuture<'static, Result<Transaction<'static, Any>>> {
-    let pool = db.pool.clone();
-    let engine = db.engine;
-    let begin = match engine {
-        Engine::Sqlite => "BEGIN IMMEDIATE",
-        Engine::Postgres => "BEGIN; SELECT 1 FROM installation FOR UPDATE",
-    };
-    // In a task of its own: a caller dropped half-way would return the connection with the lock held.
-    let task = tokio::spawn(async move { pool.begin_with(begin).await });
-    Box::pin(async move { task.await.map_err(Error::internal)?.map_err(failed) })
 }

@@ -20,7 +20,7 @@ pub async fn run(lease: &Lease, work: &Fork) -> Result<()> {
     let (draft, original) = copied.ok_or_else(|| Error::not_found("repository", &work.source_name))?;
     mirror::track_all(&*draft.backend).await?;
     let built = draft.finish(Some(original)).await?;
-    session.begin().await?;
+    session.begin_on(lease.job.repo_id).await?;
     authorize(lease, &mut session, work).await?;
     built.publish(&mut session, lease.job.repo_id).await?;
     lease.succeed(session, work, Created {}).await

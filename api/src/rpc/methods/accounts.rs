@@ -21,7 +21,7 @@ pub fn methods() -> Vec<Method> {
         Method::change("reset_api_key", reset_api_key).open_to(Users::Themselves, InDialects::All),
         Method::change("change_password", change_password)
             .open_to(Users::Any("any user, for themselves"), InDialects::All)
-            .with_slow_work_first(),
+            .begins_its_own_transaction(),
         Method::change("add_user_email", add_user_email).open_to(Users::Themselves, InDialects::All),
         Method::change("remove_user_email", remove_user_email).open_to(Users::Themselves, InDialects::All),
         Method::read("get_ip", get_ip),

@@ -13,8 +13,12 @@ pub fn methods() -> Vec<Method> {
     vec![
         Method::read("get_job", get_job).open_to(Users::Any("any user, for their own jobs"), InDialects::All),
         Method::read("get_jobs", get_jobs).open_to(Users::Any("any user, for their own jobs"), InDialects::All),
-        Method::change("cancel_job", cancel_job).open_to(Users::Any("any user, for their own jobs"), InDialects::All),
-        Method::change("retry_job", retry_job).open_to(Users::Any("any user, for their own jobs"), InDialects::All),
+        Method::change("cancel_job", cancel_job)
+            .open_to(Users::Any("any user, for their own jobs"), InDialects::All)
+            .begins_its_own_transaction(),
+        Method::change("retry_job", retry_job)
+            .open_to(Users::Any("any user, for their own jobs"), InDialects::All)
+            .begins_its_own_transaction(),
         Method::read("get_workers", get_workers),
     ]
 }

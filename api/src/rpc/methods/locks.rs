@@ -8,7 +8,9 @@ use crate::rpc::replies::repo::RepoView;
 
 pub fn methods() -> Vec<Method> {
     vec![
-        Method::change("lock", lock).open_to(Users::WithRepoLevel(Level::Write), InDialects::AllButRhodecode),
+        Method::change("lock", lock)
+            .open_to(Users::WithRepoLevel(Level::Write), InDialects::AllButRhodecode)
+            .begins_its_own_transaction(),
         Method::read("get_locks", get_locks).open_to(Users::Themselves, InDialects::AllButRhodecode),
     ]
 }
@@ -36,7 +38,11 @@ struct LockState {
 }
 
 async fn lock(call: &mut Call, args: Lock) -> Outcome<Change<Either<String, LockState>>> {
-    let repo = call.repo(&args.repoid).await?;
+    let mut repo = call.repo(&args.repoid).await?;
+    if args.locked.is_some() {
+        call.session.begin_on(repo.id).await?;
+        repo = call.repo_again(&repo).await?;
+    }
     let user = call.own_user(&args.userid).await?;
     let state = match args.locked {
         None => current(repo.clone(), call.dialect),

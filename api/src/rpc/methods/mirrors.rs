@@ -2,10 +2,11 @@
 
 use std::time::Duration;
 
+use repoyard_domain::jobs;
 use repoyard_domain::mirror::{self, kept};
+use repoyard_domain::repos::adoption::Rescan;
 use repoyard_domain::repos::contents::Writer;
 use repoyard_domain::repos::update;
-use repoyard_domain::{jobs, repos::adoption::Rescan};
 
 use super::prelude::*;
 use crate::rpc::replies::job::{Queued, RepoMessage, Rescanned, failed};
@@ -15,13 +16,13 @@ const PATIENCE: Duration = Duration::from_secs(10);
 
 pub fn methods() -> Vec<Method> {
     vec![
-        Method::change("pull", pull).with_slow_work_first().queues::<RepoMessage>(),
+        Method::change("pull", pull).begins_its_own_transaction().queues::<RepoMessage>(),
         Method::change("rescan_repos", rescan_repos).queues::<Rescanned>(),
         Method::read("get_kept_tips", get_kept_tips)
             .open_to(Users::WithRepoLevel(Level::Admin), InDialects::AllButRhodecode),
         Method::change("restore_kept_tip", restore_kept_tip)
             .open_to(Users::WithRepoLevel(Level::Admin), InDialects::AllButRhodecode)
-            .with_slow_work_first(),
+            .begins_its_own_transaction(),
     ]
 }
 

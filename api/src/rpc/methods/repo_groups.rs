@@ -18,7 +18,7 @@ pub fn methods() -> Vec<Method> {
         Method::cached_read("get_repo_group", get_repo_group),
         Method::cached_read("get_repo_groups", get_repo_groups),
         Method::change("create_repo_group", create_repo_group),
-        Method::change("update_repo_group", update_repo_group).with_slow_work_first(),
+        Method::change("update_repo_group", update_repo_group).begins_its_own_transaction(),
         Method::change("delete_repo_group", delete_repo_group),
     ]
 }

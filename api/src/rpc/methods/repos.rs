@@ -30,17 +30,17 @@ pub fn methods() -> Vec<Method> {
             .open_to(Users::Any("any user, for the repositories that they may read"), InDialects::AllButRhodecode),
         Method::change("create_repo", create_repo)
             .open_to(Users::Any(may_create), InDialects::All)
-            .with_slow_work_first()
+            .begins_its_own_transaction()
             .queues::<Created>(),
         Method::change("update_repo", update_repo)
             .open_to(Users::WithRepoLevel(Level::Admin), InDialects::AllButRhodecode)
-            .with_slow_work_first(),
+            .begins_its_own_transaction(),
         Method::change("fork_repo", fork_repo)
             .open_to(Users::WithRepoLevel(Level::Read), InDialects::AllButRhodecode)
             .queues::<Created>(),
         Method::change("invalidate_cache", invalidate_cache)
             .open_to(Users::WithRepoLevel(Level::Write), InDialects::AllButRhodecode)
-            .with_slow_work_first(),
+            .begins_its_own_transaction(),
         Method::change("follow_repo", follow_repo)
             .open_to(Users::WithRepoLevel(Level::Read), InDialects::AllButRhodecode),
         Method::change("unfollow_repo", unfollow_repo)

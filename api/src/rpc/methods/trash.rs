@@ -12,7 +12,7 @@ pub fn methods() -> Vec<Method> {
     vec![
         Method::change("delete_repo", delete_repo)
             .open_to(Users::WithRepoLevel(Level::Admin), InDialects::AllButRhodecode)
-            .with_slow_work_first()
+            .begins_its_own_transaction()
             .queues::<Done>(),
         Method::read("get_deleted_repos", get_deleted_repos)
             .open_to(Users::Any(were_admins), InDialects::AllButRhodecode),

@@ -17,8 +17,8 @@ pub fn methods() -> Vec<Method> {
     vec![
         Method::cached_read("get_user", get_user).open_to(Users::Themselves, InDialects::AllButRhodecode),
         Method::cached_read("get_users", get_users),
-        Method::change("create_user", create_user).with_slow_work_first(),
-        Method::change("update_user", update_user).with_slow_work_first(),
+        Method::change("create_user", create_user).begins_its_own_transaction(),
+        Method::change("update_user", update_user).begins_its_own_transaction(),
         Method::change("delete_user", delete_user),
     ]
 }

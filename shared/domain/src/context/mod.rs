@@ -6,5 +6,5 @@ mod yard;
 
 pub use self::actor::{Actor, Precedence, UsedKey};
 pub use self::session::Session;
-pub(crate) use self::yard::Unfinished;
 pub use self::yard::{Conventions, Yard};
+pub(crate) use self::yard::{Kinds, Unfinished};

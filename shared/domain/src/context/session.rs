@@ -4,7 +4,8 @@ use repoyard_base::clock::Time;
 use repoyard_base::ids::{JobId, RepoId, UserId};
 use repoyard_base::{Error, Result};
 use repoyard_store::Unit;
-use repoyard_store::db::{Engine, Param, Record, Row};
+use repoyard_store::db::{Engine, Param, Record, Row, Scope};
+use repoyard_store::storage::scan::Found;
 use repoyard_store::storage::{Lock, Move, Staging};
 
 use super::{Actor, Yard};
@@ -41,12 +42,25 @@ impl Session {
         Ok(())
     }
 
-    /// Takes the write lock, unless this session has it. Do slow work before, not after.
+    /// Begins a transaction that has the whole site to itself, unless one has begun. Do slow work before, not after.
     pub async fn begin(&mut self) -> Result<()> {
-        if self.unit.has_begun() {
+        self.begin_in(Scope::Site).await
+    }
+
+    /// Begins one that has a repository's jobs, tip, lock and mirror health to itself, and waits for no other repository's.
+    pub async fn begin_on(&mut self, repo: RepoId) -> Result<()> {
+        self.begin_in(Scope::Repos(vec![repo])).await
+    }
+
+    /// Begins one, unless any has begun, for rows that nobody else writes.
+    pub(crate) async fn begin_any(&mut self) -> Result<()> {
+        self.begin_in(Scope::Repos(Vec::new())).await
+    }
+
+    pub(crate) async fn begin_in(&mut self, scope: Scope) -> Result<()> {
+        if !self.unit.begin(scope).await? {
             return Ok(());
         }
-        self.unit.begin().await?;
         let Some(actor) = self.actor.clone() else { return Ok(()) };
         let confirmed = self.confirm(&actor).await;
         if confirmed.is_err() {
@@ -78,23 +92,28 @@ impl Session {
         self.unit.keep(staging);
     }
 
-    pub(crate) async fn repair_moves(&mut self) -> Result<()> {
-        self.unit.repair_moves().await
+    pub(crate) async fn is_in_doubt(&self, name: &str) -> Result<bool> {
+        self.unit.is_in_doubt(name).await
+    }
+
+    pub(crate) async fn settle(&mut self, name: &str) -> Result<()> {
+        self.unit.settle(name).await
+    }
+
+    pub(crate) async fn inspect(&mut self, name: &str) -> Result<Found> {
+        self.unit.inspect(name).await
     }
 
     pub(crate) async fn move_at_commit(&mut self, step: Move) -> Result<()> {
-        self.begin().await?;
         self.unit.move_at_commit(step).await
     }
 
-    pub(crate) async fn announce_queued(&mut self, job: JobId) -> Result<()> {
-        self.begin().await?;
-        self.unit.announce_queued(job).await
+    pub(crate) fn announce_queued(&mut self, job: JobId) -> Result<()> {
+        self.unit.announce_queued(job)
     }
 
-    pub(crate) async fn announce_ended(&mut self, job: JobId) -> Result<()> {
-        self.begin().await?;
-        self.unit.announce_ended(job).await
+    pub(crate) fn announce_ended(&mut self, job: JobId) -> Result<()> {
+        self.unit.announce_ended(job)
     }
 
     pub(crate) async fn change(&mut self, sql: &str, params: Vec<Param>) -> Result<u64> {
@@ -103,7 +122,7 @@ impl Session {
     }
 
     pub(crate) async fn touch(&mut self, repo: RepoId, sql: &str, more: Vec<Param>) -> Result<u64> {
-        self.begin().await?;
+        self.begin_on(repo).await?;
         self.unit.touch(repo, sql, more).await
     }
 

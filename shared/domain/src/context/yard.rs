@@ -33,8 +33,12 @@ pub(crate) struct Unfinished<'a> {
     pub failure: Option<&'a str>,
 }
 
-/// Lets the job's kind clean up. It is handed in from above, since the queue knows no kind.
-pub(crate) type WhenUnfinished = for<'a> fn(&'a mut Session, Unfinished<'a>) -> BoxFuture<'a, Result<()>>;
+/// What the queue asks of a job's kind. It is handed in from above, since the queue knows no kind.
+pub(crate) struct Kinds {
+    pub methods: &'static [&'static str],
+    pub holds_a_name: fn(&str) -> bool,
+    pub when_unfinished: for<'a> fn(&'a mut Session, Unfinished<'a>) -> BoxFuture<'a, Result<()>>,
+}
 
 #[derive(Clone)]
 pub struct Yard(Arc<Parts>);
@@ -48,7 +52,7 @@ pub struct Parts {
     pub tools: Tools,
     pub precedence: Precedence,
     pub(crate) conventions: Conventions,
-    pub(crate) when_unfinished: WhenUnfinished,
+    pub(crate) kinds: Kinds,
 }
 
 impl Deref for Yard {
@@ -63,24 +67,14 @@ impl Yard {
         settings: Settings,
         precedence: Precedence,
         conventions: Conventions,
-        when_unfinished: WhenUnfinished,
+        kinds: Kinds,
     ) -> Result<Self> {
         let db = Db::open(&settings).await?;
         let (uid, vault) = repoyard_store::identify(&db, &settings).await?;
         let storage = Storage::new(settings.repo_root.clone(), uid.clone());
         let queue = Queue::new(settings.redis_url.as_ref(), &uid)?;
         let tools = Tools::new(Arc::new(storage.clone()));
-        Ok(Self(Arc::new(Parts {
-            settings,
-            db,
-            vault,
-            storage,
-            queue,
-            tools,
-            precedence,
-            conventions,
-            when_unfinished,
-        })))
+        Ok(Self(Arc::new(Parts { settings, db, vault, storage, queue, tools, precedence, conventions, kinds })))
     }
 
     pub fn session(&self) -> Session {

@@ -55,7 +55,7 @@ pub async fn kallithea(
     on_progress: impl FnMut(usize, usize),
 ) -> Result<Report> {
     let mut import =
-        Import { source: Source::open(yard, database).await?, target: yard.session(), report: Report::default() };
+        Import { source: Source::open(database).await?, target: yard.session(), report: Report::default() };
     import.require_new().await?;
     yard.storage.require_unclaimed().await?;
     // Reading histories is slow, so it comes before the write lock.

@@ -5,15 +5,13 @@ use std::collections::HashSet;
 use repoyard_base::clock::Time;
 use repoyard_base::ids::UserId;
 use repoyard_base::{Error, Result};
-use repoyard_store::db::{Cell, Column, Db, Engine, Record};
-
-use crate::{Session, Yard};
+use repoyard_store::db::{Cell, Column, Db, Record, Transaction};
 
 /// The Alembic revision of Kallithea 0.7.
 const SCHEMA_VERSION: &str = "7ba0d2cad930";
 
 pub(super) struct Source {
-    session: Session,
+    transaction: Transaction,
     /// The id of `default` in Kallithea.
     pub default_user: i64,
     users: HashSet<i64>,
@@ -30,10 +28,14 @@ impl Column for Stamp {
 }
 
 impl Source {
-    pub async fn open(yard: &Yard, location: &str) -> Result<Self> {
+    pub async fn open(location: &str) -> Result<Self> {
         let db = Db::open_read_only(location.trim()).await?;
-        let mut session = yard.session_on(db.clone());
-        let version = session.optional::<String>("SELECT CAST(version_num AS TEXT) FROM alembic_version", vec![]).await;
+        // All reads see one moment, even if Kallithea is running.
+        let mut source = Self { transaction: db.begin_snapshot().await?, default_user: 0, users: HashSet::new() };
+        let version = source
+            .all::<String>("SELECT CAST(version_num AS TEXT) FROM alembic_version")
+            .await
+            .map(|mut all| all.pop());
         let problem = match version {
             Ok(Some(version)) if version == SCHEMA_VERSION => None,
             Ok(Some(version)) => Some(format!("its schema version is {version}")),
@@ -45,22 +47,19 @@ impl Source {
                 "this is not a Kallithea 0.7 database (schema version {SCHEMA_VERSION}): {problem}. Upgrade Kallithea to 0.7 first"
             )));
         }
-        // The pool has one connection, so all reads see one moment even if Kallithea is running.
-        session
-            .rows(if db.engine == Engine::Sqlite { "BEGIN" } else { "BEGIN ISOLATION LEVEL REPEATABLE READ" }, vec![])
-            .await?;
-        let default_user = session.optional("SELECT user_id FROM users WHERE username = 'default'", vec![]).await?;
-        let default_user = default_user.ok_or_else(|| Error::Setup("the database has no user `default`".to_owned()))?;
-        let users = session.all("SELECT user_id FROM users", vec![]).await?.into_iter().collect();
-        Ok(Self { session, default_user, users })
+        let default_user = source.all("SELECT user_id FROM users WHERE username = 'default'").await?.pop();
+        source.default_user =
+            default_user.ok_or_else(|| Error::Setup("the database has no user `default`".to_owned()))?;
+        source.users = source.all("SELECT user_id FROM users").await?.into_iter().collect();
+        Ok(source)
     }
 
     pub async fn all<T: Record>(&mut self, sql: &str) -> Result<Vec<T>> {
-        self.session.all(sql, vec![]).await
+        self.transaction.run(sql, &[]).await?.0.into_iter().map(|mut row| row.take()).collect()
     }
 
     pub async fn count(&mut self, table: &str) -> Result<usize> {
-        self.session.one::<i64>(&format!("SELECT COUNT(*) FROM {table}"), vec![]).await.map(|count| count as usize)
+        Ok(self.all::<i64>(&format!("SELECT COUNT(*) FROM {table}")).await?.pop().unwrap_or(0) as usize)
     }
 
     /// A user's id here, or `None` if a row points at a user who is gone. Only `default` may change its id, by swapping with user 1.

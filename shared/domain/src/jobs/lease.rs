@@ -14,7 +14,7 @@ use repoyard_store::db::{Engine, Param};
 use repoyard_vcs::{Source, Transfer};
 use serde_json::json;
 
-use super::submit::{ended, ended_without_result};
+use super::submit::{begin_to_end, ended, ended_without_result};
 use super::{Job, Work};
 use crate::accounts::users;
 use crate::audit::{self, Event};
@@ -45,7 +45,7 @@ pub struct Lease {
 }
 
 pub(crate) async fn startable(session: &mut Session, limit: usize) -> Result<Vec<JobId>> {
-    session.all(&format!("{STARTABLE} LIMIT {limit}"), params![Time::now()]).await
+    session.all(&format!("{STARTABLE} LIMIT {limit}"), params![session.yard.db.now()]).await
 }
 
 impl Lease {
@@ -62,7 +62,7 @@ impl Lease {
              WHERE id = ({STARTABLE} LIMIT 1 {skip_claimed}) RETURNING {}",
             Job::COLUMNS
         );
-        let now = Time::now();
+        let now = yard.db.now();
         let claimed =
             yard.session().record_returning(&claim, params![now, worker, now + yard.settings.lease]).await?.pop();
         Ok(claimed.map(|job| Self::new(yard, job)))
@@ -75,6 +75,11 @@ impl Lease {
     /// Whether the attempt has begun to store its result.
     pub fn is_publishing(&self) -> bool {
         self.publishing.load(Ordering::SeqCst)
+    }
+
+    /// When the lease runs out if it is renewed now.
+    fn end(&self) -> Time {
+        self.yard.db.now() + self.yard.settings.lease
     }
 
     fn values(&self, more: Vec<Param>) -> Vec<Param> {
@@ -97,8 +102,7 @@ impl Lease {
     /// Extends the lease and stores the progress.
     pub async fn renew(&self) -> Result<()> {
         let (phase, percent) = self.progress.get();
-        let values =
-            params![Time::now() + self.yard.settings.lease, Some(phase).filter(|phase| !phase.is_empty()), percent];
+        let values = params![self.end(), Some(phase).filter(|phase| !phase.is_empty()), percent];
         self.update(&mut self.yard.session(), "lease_until = $3, phase = COALESCE($4, phase), percent = $5", values)
             .await
     }
@@ -109,12 +113,7 @@ impl Lease {
     pub async fn begin_publishing(&self) -> Result<()> {
         self.progress.set("storing", None);
         self.publishing.store(true, Ordering::SeqCst);
-        self.update(
-            &mut self.yard.session(),
-            "lease_until = $3, publishing = 1",
-            params![Time::now() + self.yard.settings.lease],
-        )
-        .await
+        self.update(&mut self.yard.session(), "lease_until = $3, publishing = 1", params![self.end()]).await
     }
 
     /// The user who asked for the job, with the rights they have now.
@@ -131,7 +130,7 @@ impl Lease {
     /// Commits the session's changes together with the job's success, or neither.
     pub async fn succeed<W: Work>(&self, mut session: Session, work: &W, outcome: W::Outcome) -> Result<()> {
         self.publishing.store(true, Ordering::SeqCst);
-        session.begin().await?;
+        session.begin_on(self.job.repo_id).await?;
         let done = "state = 'succeeded', finished_at = $3, outcome = $4, lease_until = NULL, publishing = 0, \
             phase = 'done', percent = 100, error = NULL, error_code = NULL";
         self.update(&mut session, done, params![Time::now(), serde_json::to_string(&outcome)?]).await?;
@@ -151,7 +150,7 @@ impl Lease {
     pub async fn fail(&self, error: &Error) -> Result<()> {
         let mut session = self.yard.session();
         let settings = &self.yard.settings;
-        session.begin().await?;
+        begin_to_end(&mut session, &self.job).await?;
         if matches!(error, Error::Busy(_)) {
             self.requeue(&mut session, BUSY_DELAY).await?;
             return session.commit().await;
@@ -172,9 +171,9 @@ impl Lease {
     /// Hands the job back untouched, as a worker does that has to stop.
     pub async fn release(&self) -> Result<()> {
         let mut session = self.yard.session();
-        session.begin().await?;
+        session.begin_on(self.job.repo_id).await?;
         self.requeue(&mut session, Duration::ZERO).await?;
-        session.announce_queued(self.job.id).await?;
+        session.announce_queued(self.job.id)?;
         session.commit().await
     }
 
@@ -203,7 +202,7 @@ impl Lease {
 
     async fn requeue(&self, session: &mut Session, delay: Duration) -> Result<()> {
         let requeue = "state = 'queued', run_after = $3, lease_until = NULL, publishing = 0, worker = NULL, phase = NULL, percent = NULL";
-        self.update(session, requeue, params![Time::now() + delay]).await
+        self.update(session, requeue, params![self.yard.db.now() + delay]).await
     }
 
     async fn give_up(&self, session: &mut Session, error: &Error) -> Result<()> {
@@ -221,21 +220,30 @@ impl Lease {
 pub(crate) async fn rescue_expired(yard: &Yard) -> Result<()> {
     let expired = format!("SELECT {} FROM jobs WHERE state = 'running' AND lease_until < $1", Job::COLUMNS);
     let mut session = yard.session();
-    if !session.exists(&expired, params![Time::now()]).await? {
-        return Ok(());
-    }
-    session.begin().await?;
-    for job in session.all::<Job>(&expired, params![Time::now()]).await? {
+    for job in session.all::<Job>(&expired, params![yard.db.now()]).await? {
+        let is_last_rescue = job.rescues + 1 >= MOST_RESCUES && yard.kinds.methods.contains(&&*job.method);
+        if is_last_rescue {
+            begin_to_end(&mut session, &job).await?
+        } else {
+            session.begin_on(job.repo_id).await?
+        }
+        // An update, so that its worker cannot renew the lease between this check and the commit.
+        let take = format!("UPDATE jobs SET lease_until = 0 WHERE {HELD} AND lease_until < $3");
+        if session.record(&take, params![job.id, job.attempts, yard.db.now()]).await? == 0 {
+            session.roll_back().await;
+            continue;
+        }
         tracing::warn!(job = %job.id, worker = job.worker, "the job's lease ran out");
         let lease = Lease::new(yard, job);
         let error = Error::Setup("the worker stopped answering".to_owned());
         lease.note(&mut session, &error, "rescues").await?;
-        if lease.job.rescues + 1 < MOST_RESCUES {
-            lease.requeue(&mut session, Duration::ZERO).await?;
-            session.announce_queued(lease.job.id).await?;
-        } else {
+        if is_last_rescue {
             lease.give_up(&mut session, &error).await?;
+        } else {
+            lease.requeue(&mut session, Duration::ZERO).await?;
+            session.announce_queued(lease.job.id)?;
         }
+        session.commit().await?;
     }
-    session.commit().await
+    Ok(())
 }

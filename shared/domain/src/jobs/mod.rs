@@ -16,8 +16,8 @@ use repoyard_base::ids::{JobId, RepoId, UserId};
 use repoyard_base::{Error, Result, word_enum};
 use repoyard_store::db::{Conditions, id_list};
 
+pub(crate) use self::submit::{begin_to_end, cancel_for_repos, retry};
 pub use self::submit::{cancel, submit};
-pub(crate) use self::submit::{cancel_for_repos, retry};
 pub use self::work::Work;
 use crate::{Actor, Session, Yard};
 
@@ -151,7 +151,7 @@ pub async fn wait(yard: &Yard, actor: &Actor, id: JobId, give_up: impl Future<Ou
         }
         match get(&mut yard.session(), actor, id).await {
             // The job outlasts a database restart, and so does the wait.
-            Err(Error::Database(_)) => {}
+            Err(error) if error.is_passing() => {}
             found => job = found?,
         }
     }

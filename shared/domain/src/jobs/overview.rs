@@ -22,7 +22,7 @@ record! {
 
 impl Overview {
     pub async fn take(session: &mut Session) -> Result<Self> {
-        session.one(&format!("SELECT {}", Self::COLUMNS), params![Time::now()]).await
+        session.one(&format!("SELECT {}", Self::COLUMNS), params![session.yard.db.now()]).await
     }
 
     pub fn is_stranded(&self) -> bool {

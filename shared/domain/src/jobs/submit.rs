@@ -1,12 +1,12 @@
 //! What callers do to jobs: submit, cancel and retry.
 
-use crate::context::Unfinished;
 use repoyard_base::clock::Time;
 use repoyard_base::ids::{JobId, RepoId, UserId};
 use repoyard_base::{Error, Result};
 use repoyard_store::db::id_list;
 
 use super::{Job, State, Work};
+use crate::context::Unfinished;
 use crate::{Actor, Session};
 
 /// Adds a job to the session's transaction, or joins a waiting one that does the same.
@@ -18,9 +18,9 @@ pub async fn submit<W: Work>(
     work: W,
     repo: Option<(RepoId, &str)>,
 ) -> Result<JobId> {
-    session.begin().await?;
     let (repo_id, repo_name) = repo.unzip();
     let repo_id = repo_id.unwrap_or(RepoId::ROOT);
+    session.begin_on(repo_id).await?;
     if let Some(waiting) = join_waiting(session, actor, &work, repo_id).await? {
         return Ok(waiting);
     }
@@ -40,7 +40,7 @@ pub async fn submit<W: Work>(
         Time::now(),
     ];
     let id = session.one(insert, values).await?;
-    session.announce_queued(id).await.map(|()| id)
+    session.announce_queued(id).map(|()| id)
 }
 
 /// A user who joins a job ends its back-off, takes it over from the server, and gives it their turn if that is sooner.
@@ -58,7 +58,7 @@ async fn join_waiting<W: Work>(session: &mut Session, actor: &Actor, work: &W, r
         let Turns { first, own_last, .. } = turns(session, actor.id, Some(id)).await?;
         let sooner = own_last.map_or(first, |last| last + 1);
         session.record("UPDATE jobs SET turn = $2 WHERE id = $1", params![id, turn.min(sooner)]).await?;
-        session.announce_queued(id).await?;
+        session.announce_queued(id)?;
     }
     Ok(Some(id))
 }
@@ -95,8 +95,8 @@ async fn next_turn(session: &mut Session, user: UserId) -> Result<i64> {
 
 /// Cancels a job. Its worker, if any, notices within a second and can no longer publish.
 pub async fn cancel(session: &mut Session, actor: &Actor, id: JobId) -> Result<Job> {
-    session.begin().await?;
-    super::get(session, actor, id).await?;
+    let job = super::get(session, actor, id).await?;
+    begin_to_end(session, &job).await?;
     let reason = format!("cancelled by `{}`", actor.name);
     match cancel_where(session, &format!("id = {id} AND publishing = 0"), &reason).await?.pop() {
         Some(job) => Ok(job),
@@ -127,9 +127,18 @@ async fn cancel_where(session: &mut Session, condition: &str, reason: &str) -> R
     Ok(jobs)
 }
 
+/// Begins a transaction in which the job can end without a result, or be brought back from that.
+pub(crate) async fn begin_to_end(session: &mut Session, job: &Job) -> Result<()> {
+    if (session.yard.kinds.holds_a_name)(&job.method) {
+        session.begin().await
+    } else {
+        session.begin_on(job.repo_id).await
+    }
+}
+
 pub(super) async fn ended_without_result(session: &mut Session, job: &Job, failure: Option<&str>) -> Result<()> {
     let unfinished = Unfinished { method: &job.method, payload: &job.payload, repo: job.repo_id, failure };
-    (session.yard.when_unfinished)(session, unfinished).await?;
+    (session.yard.kinds.when_unfinished)(session, unfinished).await?;
     ended(session, job).await
 }
 
@@ -138,7 +147,7 @@ pub(super) async fn ended(session: &mut Session, job: &Job) -> Result<()> {
     let step_up = "UPDATE jobs SET behind = 0 WHERE behind = 1 \
         AND id = (SELECT MIN(id) FROM jobs WHERE finished_at IS NULL AND repo_id = $1)";
     session.record(step_up, params![job.repo_id]).await?;
-    session.announce_ended(job.id).await
+    session.announce_ended(job.id)
 }
 
 /// Queues a failed or cancelled job again. It must have been loaded in the session's transaction.
@@ -155,11 +164,11 @@ pub(crate) async fn retry(session: &mut Session, actor: &Actor, job: &Job, mut w
         return super::get(session, actor, waiting).await;
     }
     let requeue = format!(
-        "UPDATE jobs SET state = 'queued', payload = $2, turn = $3, behind = 0, run_after = 0, failures = 0, rescues = 0, publishing = 0, \
+        "UPDATE jobs SET state = 'queued', payload = $2, turn = $3, behind = 0, run_after = 0, failures = 0, rescues = 0, stuck_since = NULL, publishing = 0, \
          worker = NULL, phase = NULL, percent = NULL, error = NULL, error_code = NULL, finished_at = NULL WHERE id = $1 RETURNING {}",
         Job::COLUMNS
     );
     let values = params![id, serde_json::to_string(&work)?, next_turn(session, job.user_id).await?];
-    session.announce_queued(id).await?;
+    session.announce_queued(id)?;
     session.one(&requeue, values).await
 }

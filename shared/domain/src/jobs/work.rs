@@ -13,6 +13,9 @@ pub trait Work: Serialize + DeserializeOwned + Send + Sync {
     /// The job's `method`.
     const METHOD: &str;
 
+    /// Whether its repository is pending, so that ending without a result frees a name, which changes the site.
+    const HOLDS_A_NAME: bool = false;
+
     /// The job's result, in no dialect's words.
     type Outcome: Serialize + DeserializeOwned + Send + Sync;
 

@@ -40,7 +40,7 @@ impl Worker {
     pub async fn check_in(&self, yard: &Yard) -> Result<Duration> {
         let upsert = "INSERT INTO workers (name, host, pid, version, concurrency, started_at, seen_at, alive_until) \
             VALUES ($1, $2, $3, $4, $5, $6, $7, $8) ON CONFLICT (name) DO UPDATE SET seen_at = $7, alive_until = $8";
-        let now = Time::now();
+        let now = yard.db.now();
         let silence = yard.settings.lease.min(LONGEST_SILENCE);
         let values = params![
             self.name,
@@ -93,7 +93,7 @@ pub async fn at_work(session: &mut Session) -> Result<Vec<(Worker, Vec<Job>)>> {
 
 async fn alive(session: &mut Session) -> Result<Vec<Worker>> {
     let sql = format!("SELECT {} FROM workers WHERE alive_until > $1 ORDER BY started_at, name", Worker::COLUMNS);
-    session.all(&sql, params![Time::now()]).await
+    session.all(&sql, params![session.yard.db.now()]).await
 }
 
 pub(crate) async fn require_none_alive(session: &mut Session) -> Result<()> {

@@ -6,7 +6,7 @@ use futures::{StreamExt, stream};
 use repoyard_base::clock::Time;
 use repoyard_base::ids::{RepoId, UserId};
 use repoyard_base::names::{self, fold};
-use repoyard_base::{Progress, Result, Vcs, blocking};
+use repoyard_base::{Error, Progress, Result, Vcs, blocking};
 use repoyard_store::storage::scan::{Found, Skipped};
 use serde::{Deserialize, Serialize};
 
@@ -136,7 +136,6 @@ impl Survey {
     ) -> Result<Report> {
         session.begin().await?;
         session.yard.storage.check().await?;
-        session.repair_moves().await?;
         let missing = self.confirm_missing(session).await?;
         let missing_names = missing.iter().map(|repo| repo.name.clone()).collect();
         *(if remove_obsolete { &mut self.report.removed } else { &mut self.report.missing }) = missing_names;
@@ -147,6 +146,7 @@ impl Survey {
         if dry_run {
             return Ok(self.report);
         }
+        session.record("UPDATE installation SET older_than_root = 0 WHERE older_than_root = 1", vec![]).await?;
         if !gone.is_empty() {
             trash::forget(session, &gone.iter().map(|repo| repo.id).collect::<Vec<_>>(), None).await?;
         }
@@ -173,11 +173,12 @@ impl Survey {
             if is_unseen || !ready.contains(&(repo.id, repo.name.clone())) {
                 continue;
             }
-            match session.yard.storage.inspect(&repo.name).await {
+            match session.inspect(&repo.name).await {
                 Ok(Found::Nothing) => missing.push(repo),
                 Ok(Found::Repository(_)) => {}
                 Ok(_) => self.report.skip(&repo.name, "it is registered, but what lies there is not a repository"),
-                Err(error) => self.report.skip(&repo.name, error),
+                Err(error @ (Error::Io { .. } | Error::Stuck(_))) => self.report.skip(&repo.name, error),
+                Err(error) => return Err(error),
             }
         }
         missing.sort_by(|a, b| a.name.cmp(&b.name));
@@ -193,16 +194,16 @@ impl Survey {
         }
         let mut known = Names::all(session).await?;
         gone.iter().for_each(|repo| known.release(&repo.name));
-        let storage = session.yard.storage.clone();
-        let mut new = std::mem::take(&mut self.new);
-        let still_there = blocking(move || {
-            new.retain(|repo| storage.path(&repo.name).exists());
-            Ok(new)
-        });
-        for repo in still_there.await? {
+        for repo in std::mem::take(&mut self.new) {
             // It was created or renamed through the API since the survey.
             if known.has_repo(&repo.name) {
                 continue;
+            }
+            match session.inspect(&repo.name).await {
+                Ok(Found::Repository(_)) => {}
+                // It has gone since, or is being moved.
+                Ok(_) | Err(Error::Io { .. } | Error::Stuck(_)) => continue,
+                Err(error) => return Err(error),
             }
             let destination = known.locate(&repo.name);
             let verdict = names::check_path(&repo.name)

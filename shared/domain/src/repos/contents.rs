@@ -87,10 +87,16 @@ pub(super) async fn lock_and_load(
 ) -> Result<(Lock, Repo)> {
     let lock = yard.storage.lock_repos(&[id], sharing, patience).await?;
     let mut session = yard.session();
-    session.repair_moves().await?;
-    session.commit().await?;
     session.confirm(actor).await?;
-    Ok((lock, super::by_id(&mut session, actor, id).await?))
+    let repo = super::by_id(&mut session, actor, id).await?;
+    if !session.is_in_doubt(&repo.name).await? {
+        return Ok((lock, repo));
+    }
+    // A commit that was under way has ended once this transaction begins.
+    session.begin_on(id).await?;
+    let repo = super::by_id(&mut session, actor, id).await?;
+    session.settle(&repo.name).await?;
+    session.commit().await.map(|()| (lock, repo))
 }
 
 /// The caller holds the repository's lock, or nobody else knows it yet.
@@ -145,7 +151,7 @@ pub(crate) async fn settle_doubts(yard: &Yard) -> Result<()> {
             session.commit().await
         };
         match settled.await {
-            Ok(()) | Err(Error::Busy(_)) => {}
+            Ok(()) | Err(Error::Busy(_) | Error::Stuck(_)) => {}
             Err(error) if error.is_passing() => return Err(error),
             Err(error) => {
                 tracing::error!(repo = %id, "cannot clean up after an interrupted write: {error}");

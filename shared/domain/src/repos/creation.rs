@@ -38,6 +38,7 @@ pub struct Create {
 
 impl Work for Create {
     const METHOD: &str = "create_repo";
+    const HOLDS_A_NAME: bool = true;
     type Outcome = Created;
 
     fn is_audited(&self, _: &Created) -> bool {
@@ -67,6 +68,7 @@ pub struct Fork {
 
 impl Work for Fork {
     const METHOD: &str = "fork_repo";
+    const HOLDS_A_NAME: bool = true;
     type Outcome = Created;
 
     fn source(&self) -> Option<RepoId> {

@@ -3,7 +3,7 @@
 use std::time::Duration;
 
 use repoyard_base::ids::RepoId;
-use repoyard_base::{Result, Vcs};
+use repoyard_base::{Error, Result, Vcs};
 use repoyard_store::storage::{Move, Sharing, Staging};
 use repoyard_vcs::Backend;
 
@@ -55,11 +55,13 @@ impl Draft {
 impl Built {
     /// Makes a pending repository ready, at the name it has by now.
     pub async fn publish(self, session: &mut Session, id: RepoId) -> Result<()> {
-        let ready = "UPDATE repos SET state = 'ready' WHERE id = $1 AND state = 'pending' RETURNING name";
-        let to = session.change_returning(ready, params![id]).await?;
-        session.move_at_commit(Move { from: self.staging.name(Draft::FOLDER), to }).await?;
-        session.keep(self.staging);
+        let ready = "UPDATE repos SET state = 'ready' WHERE id = $1 AND state = 'pending'";
+        if session.touch(id, ready, vec![]).await? == 0 {
+            return Err(Error::Conflict("the repository was removed meanwhile".to_owned()));
+        }
         let repo = super::by_id(session, &Actor::system(), id).await?;
+        session.move_at_commit(Move { from: self.staging.name(Draft::FOLDER), to: repo.name.clone() }).await?;
+        session.keep(self.staging);
         contents::store(session, &repo, &self.snapshot).await
     }
 }

@@ -47,7 +47,7 @@ pub async fn create(session: &mut Session, actor: &Actor, new: NewGroup) -> Resu
         grants::copy(session, (Scope::RepoGroup, parent.0), (Scope::RepoGroup, id.0)).await?;
     }
     let group = describe(session, actor, id, description.filter(|text| !text.is_empty()), Some(owner)).await?;
-    if session.yard.storage.inspect(&place.name).await? == Found::Nothing {
+    if session.inspect(&place.name).await? == Found::Nothing {
         let staging = session.yard.storage.stage().await?;
         staging.create_folder("group").await?;
         session.move_at_commit(Move { from: staging.name("group"), to: place.name }).await?;
@@ -121,7 +121,7 @@ pub async fn relocate(session: &mut Session, actor: &Actor, group: &RepoGroup, n
     }
     let rename = "UPDATE repo_groups SET name = $2, name_key = $3, parent_id = $4 WHERE id = $1";
     session.change(rename, params![group.id, place.name, fold(&place.name), place.group]).await?;
-    if place.name != group.name && session.yard.storage.inspect(&group.name).await? != Found::Nothing {
+    if place.name != group.name && session.inspect(&group.name).await? != Found::Nothing {
         session.move_at_commit(Move { from: group.name.clone(), to: place.name }).await?;
     }
     Ok(())
@@ -134,7 +134,7 @@ pub async fn delete(session: &mut Session, group: &RepoGroup) -> Result<()> {
     if !delete_if_unused(session, group.id).await? {
         return Err(Error::Conflict(format!("repository group `{}` still holds repositories or groups", group.name)));
     }
-    if storage.inspect(&group.name).await? == Found::Folder && storage.is_vacant(&group.name).await? {
+    if session.inspect(&group.name).await? == Found::Folder && storage.is_vacant(&group.name).await? {
         let bin = storage.stage().await?;
         session.move_at_commit(Move { from: group.name.clone(), to: bin.name("group") }).await?;
         session.keep(bin);

@@ -22,7 +22,7 @@ impl Repo {
 
 /// Locks for `user`, or unlocks. Only an admin of the repository may override someone else's lock.
 ///
-/// `repo` must have been loaded under the write lock, which is what decides a race.
+/// `repo` must have been loaded in the transaction, which is what decides a race.
 pub async fn set(session: &mut Session, repo: &Repo, user: UserId, locked: bool) -> Result<Option<Time>> {
     if repo.level < Level::Admin {
         repo.require_unlocked_for(user)?;
@@ -40,7 +40,7 @@ pub async fn set(session: &mut Session, repo: &Repo, user: UserId, locked: bool)
 
 /// Takes the lock that comes with a pull under `enable_locking`. Returns whether it was free.
 pub async fn take_for_pull(session: &mut Session, actor: &Actor, repo: &Repo) -> Result<bool> {
-    session.begin().await?;
+    session.begin_on(repo.id).await?;
     let repo = super::by_id(session, actor, repo.id).await?;
     repo.require_unlocked_for(actor.id)?;
     if repo.locked_by.is_none() {

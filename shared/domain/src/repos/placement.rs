@@ -1,6 +1,5 @@
 //! The one check of a destination, for create, fork, rename, move, restore and adopt.
 
-use crate::Conventions;
 use std::collections::HashMap;
 
 use repoyard_base::ids::{RepoGroupId, RepoId};
@@ -12,7 +11,7 @@ use repoyard_store::storage::scan::Found;
 use super::groups::{self, RepoGroup};
 use crate::access::Level;
 use crate::access::globals::{Globals, Right};
-use crate::{Actor, Session};
+use crate::{Actor, Conventions, Session};
 
 /// What is being placed, with its id if it is being moved.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
@@ -172,7 +171,6 @@ pub(super) async fn claim(session: &mut Session, actor: &Actor, request: Request
     })?;
     session.begin().await?;
     session.yard.storage.check().await?;
-    session.repair_moves().await?;
 
     let known = Names::around(session, &typed).await?;
     let destination = known.locate(&typed);
@@ -248,19 +246,19 @@ async fn require_right_to_create(
     if conventions.group_rights_suffice { Ok(()) } else { globals.require(Right::CreateRepo) }
 }
 
-async fn require_room_on_disk(session: &Session, destination: &Destination, subject: Subject) -> Result<()> {
-    let storage = &session.yard.storage;
+async fn require_room_on_disk(session: &mut Session, destination: &Destination, subject: Subject) -> Result<()> {
+    session.settle(&destination.name).await?;
     let occupied = |name: &str| Error::Conflict(format!("other data already lies at `{name}` in the repository root"));
     let is_folder = |found| matches!(found, Found::Nothing | Found::Folder);
     for group in &destination.missing {
-        if !is_folder(storage.inspect(group).await?) {
+        if !is_folder(session.inspect(group).await?) {
             return Err(occupied(group));
         }
     }
     let has_room = match subject {
         // A new group takes a folder as it is, and writes nothing over it.
-        Subject::Group(None) => is_folder(storage.inspect(&destination.name).await?),
-        _ => storage.is_vacant(&destination.name).await?,
+        Subject::Group(None) => is_folder(session.inspect(&destination.name).await?),
+        _ => session.yard.storage.is_vacant(&destination.name).await?,
     };
     if has_room { Ok(()) } else { Err(occupied(&destination.name)) }
 }

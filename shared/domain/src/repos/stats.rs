@@ -11,7 +11,7 @@ use crate::Session;
 pub async fn store(session: &mut Session, repo: RepoId, stats: &Stats) -> Result<()> {
     let upsert = "INSERT INTO repo_stats (repo_id, stats, updated_at) VALUES ($1, $2, $3) \
         ON CONFLICT (repo_id) DO UPDATE SET stats = $2, updated_at = $3";
-    session.begin().await?;
+    session.begin_on(repo).await?;
     session.record(upsert, params![repo, serde_json::to_string(stats)?, Time::now()]).await.map(drop)
 }
 

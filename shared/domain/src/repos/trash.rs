@@ -1,7 +1,5 @@
 //! Deleting repositories, bringing them back, and finally letting them go.
 
-use crate::jobs::{Job, Work};
-use serde::{Deserialize, Serialize};
 use std::collections::HashSet;
 
 use repoyard_base::clock::Time;
@@ -11,11 +9,13 @@ use repoyard_base::{Error, Result, word_enum};
 use repoyard_store::db::id_list;
 use repoyard_store::storage::scan::Found;
 use repoyard_store::storage::{Move, Sharing, Storage};
+use serde::{Deserialize, Serialize};
 
 use super::placement::{self, Request, Subject};
 use super::{CALL_PATIENCE, Repo, State};
 use crate::access::Level;
-use crate::{Actor, Session, Yard, jobs};
+use crate::jobs::{self, Job, Work};
+use crate::{Actor, Session, Yard};
 
 word_enum! {
     /// What becomes of a deleted repository's forks.
@@ -86,7 +86,6 @@ pub async fn delete(session: &mut Session, actor: &Actor, id: RepoId, forks: For
     let lock = session.yard.storage.lock_repos(&locked, Sharing::Exclusive, CALL_PATIENCE).await?;
     session.hold(lock);
     session.begin().await?;
-    session.repair_moves().await?;
     let victims = victims(session, actor, id, forks).await?;
     let locked = HashSet::<_>::from_iter(locked);
     if victims.iter().any(|repo| !locked.contains(&repo.id)) {
@@ -101,7 +100,7 @@ pub async fn delete(session: &mut Session, actor: &Actor, id: RepoId, forks: For
         session.change(detach, params![id]).await?;
     }
     for repo in victims.iter().filter(|repo| repo.state == State::Ready) {
-        if session.yard.storage.inspect(&repo.name).await? != Found::Nothing {
+        if session.inspect(&repo.name).await? != Found::Nothing {
             session.move_at_commit(Move { from: repo.name.clone(), to: Storage::trash_name(repo.id) }).await?;
         }
     }
@@ -141,11 +140,10 @@ pub async fn restore(session: &mut Session, actor: &Actor, wanted: &Ref, new_nam
     let repo =
         wanted.choose(matches, |repo| repo.id.0).ok_or_else(|| Error::not_found("deleted repository", wanted))?;
 
-    let storage = session.yard.storage.clone();
     let in_trash = Storage::trash_name(repo.id);
-    let is_in_trash = storage.inspect(&in_trash).await? != Found::Nothing;
+    let is_in_trash = session.inspect(&in_trash).await? != Found::Nothing;
     // One that a rescan forgot has nothing in the trash, but its folder may have come back.
-    if !is_in_trash && (new_name.is_some() || storage.inspect(&repo.name).await? != Found::Repository(repo.vcs)) {
+    if !is_in_trash && (new_name.is_some() || session.inspect(&repo.name).await? != Found::Repository(repo.vcs)) {
         return Err(Error::Conflict(format!(
             "`{}` was missing from disk when it was removed; put its folder back first",
             repo.name
@@ -178,10 +176,9 @@ pub(crate) async fn purge(yard: &Yard) -> Result<()> {
     }
     let bin = yard.storage.stage().await?;
     session.begin().await?;
-    session.repair_moves().await?;
     for id in session.all::<RepoId>(expired, limits).await? {
         session.change("DELETE FROM repos WHERE id = $1", params![id]).await?;
-        if yard.storage.inspect(&Storage::trash_name(id)).await? != Found::Nothing {
+        if session.inspect(&Storage::trash_name(id)).await? != Found::Nothing {
             session.move_at_commit(Move { from: Storage::trash_name(id), to: bin.name(&id.to_string()) }).await?;
         }
     }

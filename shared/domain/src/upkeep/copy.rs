@@ -6,7 +6,7 @@ use repoyard_store::db::{Db, Engine, Param, id_list};
 use crate::{Session, Yard};
 
 /// Every table with lasting data, parents before children.
-const TABLES: [&str; 21] = [
+const TABLES: [&str; 22] = [
     "installation",
     "users",
     "extra_emails",
@@ -28,6 +28,7 @@ const TABLES: [&str; 21] = [
     "queue_samples",
     "idempotent_calls",
     "audit_log",
+    "committed_moves",
 ];
 const PAGE_ROWS: i64 = 2000;
 
@@ -120,9 +121,11 @@ impl Session {
 mod tests {
     #[test]
     fn every_table_is_copied() {
-        let schema = include_str!("../../../../migrations/sqlite/0001_schema.sql");
+        let folder = std::fs::read_dir(concat!(env!("CARGO_MANIFEST_DIR"), "/../../migrations/sqlite")).unwrap();
+        let schema: String = folder.map(|file| std::fs::read_to_string(file.unwrap().path()).unwrap()).collect();
+        let passing = ["workers", "touched_repos", "claimed_emails"];
         for table in schema.split("CREATE TABLE ").skip(1).filter_map(|rest| rest.split(' ').next()) {
-            assert!(table == "workers" || super::TABLES.contains(&table), "{table} would be left behind");
+            assert!(passing.contains(&table) || super::TABLES.contains(&table), "{table} would be left behind");
         }
     }
 }

@@ -4,6 +4,7 @@ use std::time::Duration;
 
 use repoyard_base::clock::Time;
 use repoyard_base::{Error, Result};
+use repoyard_store::moves;
 use tokio_util::sync::CancellationToken;
 
 use crate::accounts::sign_ins;
@@ -23,7 +24,8 @@ pub async fn run(yard: Yard, stop: CancellationToken) {
             every(OFTEN, "rescue jobs", || lease::rescue_expired(&yard)),
             every(OFTEN, "wake workers", || wake_workers(&yard)),
             every(OFTEN, "schedule pulls", || schedule::submit_due(&yard)),
-            every(OFTEN, "repair moves", || repair_moves(&yard)),
+            every(OFTEN, "repair moves", || moves::sweep(&yard.storage, &yard.db)),
+            every(OFTEN, "start a generation", || yard.db.keep_version_small()),
             every(SELDOM, "clean up after writers", || contents::settle_doubts(&yard)),
             every(SELDOM, "clear staging", || yard.storage.sweep_staging()),
             every(SELDOM, "empty the trash", || trash::purge(&yard)),
@@ -59,12 +61,6 @@ async fn wake_workers(yard: &Yard) -> Result<()> {
         yard.queue.announce(startable.get(yard.queue.backlog().await?..).unwrap_or_default(), &[]);
     }
     Ok(())
-}
-
-async fn repair_moves(yard: &Yard) -> Result<()> {
-    let mut session = yard.session();
-    session.repair_moves().await?;
-    session.commit().await
 }
 
 async fn prune(yard: &Yard) -> Result<()> {

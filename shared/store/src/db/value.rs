@@ -6,10 +6,6 @@ use repoyard_base::clock::Time;
 use repoyard_base::ids::{JobId, KeyId, RepoGroupId, RepoId, UserGroupId, UserId};
 use repoyard_base::{Error, Result, Vcs};
 use serde::de::DeserializeOwned;
-use sqlx::Row as _;
-use sqlx::any::AnyRow;
-
-use super::failed;
 
 #[derive(Clone, Debug)]
 pub enum Param {
@@ -29,36 +25,57 @@ macro_rules! params {
     ($($value:expr),* $(,)?) => { vec![$($crate::db::ToParam::to_param(&$value)),*] };
 }
 
-/// A row being read from left to right.
-pub struct Row {
-    row: AnyRow,
-    index: usize,
+#[derive(Debug)]
+pub(super) enum Value {
+    Null,
+    Int(i64),
+    Text(String),
 }
 
+/// A row being read from left to right.
+pub struct Row(std::vec::IntoIter<Value>);
+
 impl Row {
-    pub(crate) fn new(row: AnyRow) -> Self {
-        Self { row, index: 0 }
+    pub(super) fn new(values: Vec<Value>) -> Self {
+        Self(values.into_iter())
     }
 
     pub fn take<T: Record>(&mut self) -> Result<T> {
         T::read(self)
     }
+
+    fn next_cell(&mut self) -> Result<Cell> {
+        self.0.next().map(Cell).ok_or_else(|| Error::internal("a row has too few columns"))
+    }
+
+    /// The whole row, for copying. `is_text` tells each column's type.
+    pub fn into_params(mut self, is_text: &[bool]) -> Result<Vec<Param>> {
+        let read = |&is_text: &bool| {
+            let cell = self.next_cell()?;
+            if is_text { cell.text().map(Param::Text) } else { cell.int().map(Param::Int) }
+        };
+        is_text.iter().map(read).collect()
+    }
 }
 
 /// One column of a row.
-#[derive(Clone, Copy)]
-pub struct Cell<'a> {
-    row: &'a AnyRow,
-    index: usize,
-}
+pub struct Cell(Value);
 
-impl Cell<'_> {
+impl Cell {
     pub fn int(self) -> Result<Option<i64>> {
-        self.row.try_get(self.index).map_err(failed)
+        match self.0 {
+            Value::Null => Ok(None),
+            Value::Int(number) => Ok(Some(number)),
+            Value::Text(_) => Err(Error::internal("a column holds text where a number belongs")),
+        }
     }
 
     pub fn text(self) -> Result<Option<String>> {
-        self.row.try_get(self.index).map_err(failed)
+        match self.0 {
+            Value::Null => Ok(None),
+            Value::Text(text) => Ok(Some(text)),
+            Value::Int(_) => Err(Error::internal("a column holds a number where text belongs")),
+        }
     }
 }
 
@@ -74,14 +91,13 @@ pub trait Record: Sized {
 
 impl<T: Column> Record for Option<T> {
     fn read(row: &mut Row) -> Result<Self> {
-        row.index += 1;
-        T::get(Cell { row: &row.row, index: row.index - 1 })
+        T::get(row.next_cell()?)
     }
 }
 
 impl<T: Column> Record for T {
     fn read(row: &mut Row) -> Result<Self> {
-        row.take::<Option<T>>()?.ok_or_else(|| Error::Internal(format!("column {} is unexpectedly NULL", row.index)))
+        row.take::<Option<T>>()?.ok_or_else(|| Error::internal("a column is unexpectedly NULL"))
     }
 }
 
@@ -219,17 +235,6 @@ pub struct Json<T>(pub T);
 impl<T: DeserializeOwned> Column for Json<T> {
     fn get(cell: Cell) -> Result<Option<Self>> {
         cell.text()?.map(|text| Ok(Self(serde_json::from_str(&text)?))).transpose()
-    }
-}
-
-impl Row {
-    /// The whole row, for copying. `is_text` tells each column's type.
-    pub fn into_params(self, is_text: &[bool]) -> Result<Vec<Param>> {
-        let read = |(index, &is_text): (usize, &bool)| {
-            let cell = Cell { row: &self.row, index };
-            if is_text { cell.text().map(Param::Text) } else { cell.int().map(Param::Int) }
-        };
-        is_text.iter().enumerate().map(read).collect()
     }
 }
 

@@ -1,6 +1,6 @@
 //! Locks between processes, as single bytes of one file. The kernel frees them when a process dies.
 //!
-//! Byte 0 guards the move journal, byte `n` repository `n`, and bytes from 2^48 staging folders.
+//! Byte `n` guards repository `n`, bytes from 2^48 staging folders, and bytes from 2^62 move journals.
 
 use std::fs::File;
 use std::sync::Arc;
@@ -14,6 +14,7 @@ use repoyard_base::{Error, IoContext, Result, blocking};
 
 use super::Storage;
 
+pub(super) const JOURNAL_BYTES: i64 = 1 << 62;
 const POLL: Duration = Duration::from_millis(5);
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]

@@ -1,7 +1,8 @@
 //! The repository root: repositories by name, and `.repoyard/` with the marker, staging and the trash.
 
+mod age;
+mod journal;
 mod locks;
-mod moves;
 pub mod scan;
 mod staging;
 
@@ -15,8 +16,10 @@ use repoyard_base::ids::RepoId;
 use repoyard_base::scratch::{Scratch, Workspace};
 use repoyard_base::{Error, IoContext, Result, blocking, files};
 
+pub use self::age::Seen;
+pub(crate) use self::journal::Journal;
+pub use self::journal::Move;
 pub use self::locks::{Lock, Sharing};
-pub use self::moves::Move;
 pub use self::staging::Staging;
 
 const HOME: &str = ".repoyard";
@@ -95,6 +98,15 @@ impl Storage {
             Err(error) => format!("its marker cannot be read: {error}"),
         };
         Err(Error::RootUnavailable(cause))
+    }
+
+    /// Runs blocking work on the root off the async threads.
+    pub(crate) async fn off_thread<T: Send + 'static>(
+        &self,
+        work: impl FnOnce(&Self) -> Result<T> + Send + 'static,
+    ) -> Result<T> {
+        let this = self.clone();
+        blocking(move || work(&this)).await
     }
 
     /// What lies at `name`. An error, never [`scan::Found::Nothing`], if that cannot be told.

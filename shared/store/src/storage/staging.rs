@@ -79,7 +79,7 @@ impl Storage {
                 let byte = byte.filter(|byte| LOCK_BYTES.contains(byte)).unwrap_or(LOCK_BYTES.end);
                 // An unsettled journal may yet move something back out of its folder.
                 if let Some(_held) = this.try_lock(&[byte], Sharing::Exclusive)?
-                    && !this.own(super::moves::JOURNAL).exists()
+                    && !this.journals()?.iter().any(|journal| journal.concerns(&format!("{HOME}/staging/{byte}")))
                 {
                     files::remove(&entry.path()).doing("clear staging")?;
                 }
