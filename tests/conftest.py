@@ -3,6 +3,7 @@ import itertools
 import pytest
 
 from support.installation import Installation
+from support.relay import Relay
 from support.services import Postgres, Redis
 from support.upstream import Upstream
 from support.vcs import Work
@@ -50,6 +51,14 @@ def scaled(yard, postgres, redis):
     """The same, on PostgreSQL and Redis."""
     yard.settings.update(database_url=postgres.new_database(), redis_url=redis.url)
     return yard
+
+
+@pytest.fixture
+def relay(postgres):
+    """A way to PostgreSQL that can be disturbed."""
+    relay = Relay(postgres.port)
+    yield relay
+    relay.close()
 
 
 @pytest.fixture

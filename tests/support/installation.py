@@ -43,6 +43,12 @@ class Process:
         self.popen.send_signal(how)
         return self.popen.wait(90)
 
+    def freeze(self) -> None:
+        self.popen.send_signal(signal.SIGSTOP)
+
+    def thaw(self) -> None:
+        self.popen.send_signal(signal.SIGCONT)
+
     def memory(self, field: str = "VmRSS") -> float:
         return megabytes(self.pid, field)
 
@@ -89,6 +95,10 @@ class Installation:
         self.popen_options: dict[str, Any] = {}
         self.wrapper: list[str] = []
 
+    @property
+    def database(self) -> str:
+        return str(self.settings["database_url"])
+
     def environment(self, **overrides: object) -> dict[str, str]:
         settings = {name: value for name, value in {**self.settings, **overrides}.items() if value is not None}
         variables = {f"REPOYARD_{name.upper()}": str(value) for name, value in settings.items()}
@@ -110,6 +120,9 @@ class Installation:
         """Runs `repoyard` to its end."""
         command, environment = list(map(str, [self.binaries / "repoyard", *arguments])), self.environment(**overrides)
         return subprocess.run(command, cwd=self.folder, env=environment, capture_output=True, text=True, timeout=120)
+
+    def journals(self) -> list[Path]:
+        return list(self.root.glob(".repoyard/moves/*.json"))
 
     def busy_children(self) -> list[str]:
         """The `git` and `hg` processes at work in the root, also those whose parent has died."""

@@ -57,10 +57,12 @@ def unprivileged_folder() -> Path:
 
 
 class Postgres:
-    def __init__(self, durable: bool = False) -> None:
+    def __init__(self, durable: bool = False, standby_of: "Postgres | None" = None) -> None:
         self.port, self.folder, self.durable = free_port(), unprivileged_folder(), durable
         self._names = (f"yard{number}" for number in itertools.count())
         create = [program("initdb"), "-D", "data", "-U", "yard", "-A", "trust", "-E", "UTF8", "--locale=C.UTF-8", "-N"]
+        if standby_of:
+            create = [program("pg_basebackup"), "-D", "data", "-d", standby_of.url(), "-R", "-N", "--checkpoint=fast"]
         subprocess.run(create, cwd=self.folder, check=True, stdout=subprocess.DEVNULL, **unprivileged())
         self.start()
 
@@ -80,10 +82,13 @@ class Postgres:
         self.stop(crash=True)
         shutil.rmtree(self.folder)
 
-    def new_database(self) -> str:
-        name, server = next(self._names), f"postgres://yard@127.0.0.1:{self.port}"
-        sql(f"{server}/postgres", f"CREATE DATABASE {name}")
-        return f"{server}/{name}"
+    def url(self, database: str = "postgres") -> str:
+        return f"postgres://yard@127.0.0.1:{self.port}/{database}"
+
+    def new_database(self, options: str = "") -> str:
+        name = next(self._names)
+        sql(self.url(), f"CREATE DATABASE {name} {options}")
+        return self.url(name)
 
 
 def sql(url: str, statements: str) -> list[list[str]]:

@@ -13,6 +13,7 @@ mod revision;
 mod stats;
 mod tools;
 pub mod upstream;
+mod watch;
 
 use std::collections::HashSet;
 use std::io;

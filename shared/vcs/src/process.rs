@@ -4,8 +4,7 @@
 //! group SIGKILL when that pipe closes. So dropping a [`Process`] ends the group, and so does the
 //! death of this program, even by SIGKILL.
 
-use super::failure::Exit;
-use std::fs::{self, File};
+use std::fs::File;
 use std::io;
 use std::os::fd::{AsRawFd, OwnedFd, RawFd};
 use std::sync::Arc;
@@ -23,7 +22,8 @@ use tokio::net::unix::pipe;
 use tokio::time::{Instant, timeout_at};
 use tokio_util::task::AbortOnDropHandle;
 
-use super::{Input, failure};
+use super::failure::{self, Exit};
+use super::{Input, watch};
 
 const CHUNK_BYTES: usize = 64 << 10;
 const MOST_OUTPUT_BYTES: usize = 512 << 20;
@@ -153,13 +153,12 @@ impl Process {
 
     async fn read(&mut self) -> Result<Option<Bytes>> {
         let mut chunk = BytesMut::with_capacity(CHUNK_BYTES);
-        let count =
-            timeout_at(self.deadline, self.stdout.read_buf(&mut chunk)).await.map_err(|_| overdue(&self.name))?;
+        let count = wait(&self.name, self.child.pid, self.deadline, self.stdout.read_buf(&mut chunk)).await?;
         Ok((count.doing("read a program's output")? > 0).then(|| chunk.freeze()))
     }
 
     async fn finish(self) -> Result<Exit> {
-        let is_success = timeout_at(self.deadline, self.child.succeeded).await.map_err(|_| overdue(&self.name))?;
+        let is_success = wait(&self.name, self.child.pid, self.deadline, self.child.succeeded).await?;
         // This ends whatever it left running, and with that its standard error.
         drop(self.lifeline);
         let errors = tokio::time::timeout(Duration::from_secs(1), self.errors).await.ok().and_then(Result::ok);
@@ -183,7 +182,7 @@ impl Process {
             None => collect.await,
             Some(limit) => tokio::select! {
                 result = collect => result,
-                () = stalled(group, limit) => Err(failure::stalled(limit)),
+                () = watch::stalled(group, limit) => Err(failure::stalled(limit)),
             },
         }
     }
@@ -202,8 +201,13 @@ impl Process {
     }
 }
 
-fn overdue(name: &str) -> Error {
-    Error::Vcs(format!("`{name}` took too long and was ended"))
+/// Waits for something from a process group, until the deadline or until the group turns out to be frozen.
+async fn wait<T>(name: &str, group: u32, deadline: Instant, event: impl Future<Output = T>) -> Result<T> {
+    tokio::select! {
+        biased;
+        event = timeout_at(deadline, event) => event.map_err(|_| Error::Vcs(format!("`{name}` took too long and was ended"))),
+        () = watch::frozen(group) => Err(Error::Stuck(format!("`{name}` was frozen by a signal, and so was ended"))),
+    }
 }
 
 async fn read_errors(mut stderr: pipe::Receiver, progress: Option<Progress>) -> String {
@@ -228,29 +232,4 @@ async fn read_errors(mut stderr: pipe::Receiver, progress: Option<Progress>) -> 
         }
     }
     String::from_utf8_lossy(&[kept, line].concat()).into_owned()
-}
-
-/// Completes once no process of the group has read or written a byte for `limit`.
-async fn stalled(group: u32, limit: Duration) {
-    let mut last = None;
-    let mut since = Instant::now();
-    while since.elapsed() < limit {
-        tokio::time::sleep(limit / 4).await;
-        // Where the counters cannot be read, only the program's own timeouts apply.
-        let now = blocking(move || Ok(traffic(group))).await.ok().flatten();
-        if now.is_none() || now != last {
-            (last, since) = (now, Instant::now());
-        }
-    }
-}
-
-fn traffic(group: u32) -> Option<u64> {
-    let bytes_of = |entry: io::Result<fs::DirEntry>| {
-        let folder = entry.ok()?.path();
-        let status = fs::read_to_string(folder.join("stat")).ok()?;
-        status.rsplit_once(") ")?.1.split(' ').nth(2)?.parse().ok().filter(|found: &u32| *found == group)?;
-        let counters = fs::read_to_string(folder.join("io")).ok()?;
-        counters.lines().take(2).map(|line| line.split_once(": ")?.1.parse::<u64>().ok()).sum::<Option<u64>>()
-    };
-    fs::read_dir("/proc").ok()?.filter_map(bytes_of).reduce(u64::wrapping_add)
 }

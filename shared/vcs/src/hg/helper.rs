@@ -11,6 +11,7 @@ use std::os::unix::net::UnixStream;
 use std::path::Path;
 use std::process::Stdio;
 use std::sync::Arc;
+use std::sync::atomic::{AtomicBool, Ordering};
 use std::time::Duration;
 
 use futures::FutureExt;
@@ -20,48 +21,59 @@ use serde_json::json;
 use tokio::io::{AsyncReadExt, AsyncWriteExt};
 use tokio::process::Command;
 use tokio::sync::{Mutex, OnceCell};
+use tokio_util::task::AbortOnDropHandle;
 
 use crate::command::{Invocation, base_environment};
 use crate::process::{Child, Descriptors};
 
 const SCRIPT: &str = include_str!("helper.py");
 const START_PATIENCE: Duration = Duration::from_secs(60);
+/// A helper that has started takes milliseconds to fork, unless it is frozen.
+const FORK_PATIENCE: Duration = Duration::from_secs(5);
 
 #[derive(Default)]
 pub(crate) struct Helper {
     /// The interpreter that `hg` uses, and the folder of its package.
     installation: OnceCell<(String, String)>,
-    socket: Mutex<Option<Arc<UnixStream>>>,
+    running: Mutex<Option<Arc<Running>>>,
+}
+
+struct Running {
+    socket: UnixStream,
+    has_answered: AtomicBool,
+    /// Aborting it kills the helper, though not its commands.
+    process: AbortOnDropHandle<()>,
 }
 
 impl Helper {
     pub async fn spawn(&self, hg: &Path, invocation: Invocation, descriptors: Descriptors) -> Result<Child> {
         let descriptors = Arc::new(descriptors);
-        let socket = self.socket(hg, None).await?;
-        let (pid, mut control) = match fork(socket.clone(), descriptors.clone()).await {
+        let helper = self.running(hg, None).await?;
+        let (pid, mut control) = match fork(helper.clone(), descriptors.clone()).await {
             Ok(forked) => forked,
             // The helper leaves when it has been idle for a while.
-            Err(_) => fork(self.socket(hg, Some(socket)).await?, descriptors).await.doing("start Mercurial")?,
+            Err(_) => fork(self.running(hg, Some(helper)).await?, descriptors).await.doing("start Mercurial")?,
         };
         control.write_all(&request(&invocation)).await.doing("start Mercurial")?;
         Ok(Child { pid, succeeded: async move { control.read_u8().await.is_ok_and(|status| status == 0) }.boxed() })
     }
 
-    /// The running helper's socket. Starts one if there is none, or only the `dead` one.
-    async fn socket(&self, hg: &Path, dead: Option<Arc<UnixStream>>) -> Result<Arc<UnixStream>> {
-        let mut current = self.socket.lock().await;
-        if let Some(socket) = current.clone().filter(|socket| dead.is_none_or(|dead| !Arc::ptr_eq(socket, &dead))) {
-            return Ok(socket);
+    /// Starts a helper if there is none, or only the `dead` one.
+    async fn running(&self, hg: &Path, dead: Option<Arc<Running>>) -> Result<Arc<Running>> {
+        dead.iter().for_each(|dead| dead.process.abort());
+        let mut current = self.running.lock().await;
+        if let Some(helper) = current.clone().filter(|helper| dead.is_none_or(|dead| !Arc::ptr_eq(helper, &dead))) {
+            return Ok(helper);
         }
         let (python, package) = self.installation.get_or_try_init(|| locate(hg)).await?;
         let (ours, theirs) = UnixStream::pair().doing("start Mercurial")?;
         let mut command = Command::new(python);
         command.args(["-I", "-c", "import os; exec(os.environ.pop('HELPER'))", "repoyard-hg-helper", package]);
         command.env_clear().envs(base_environment(Vcs::Hg)).env("HELPER", SCRIPT).current_dir("/").process_group(0);
-        command.stdin(OwnedFd::from(theirs)).stdout(Stdio::null());
+        command.stdin(OwnedFd::from(theirs)).stdout(Stdio::null()).kill_on_drop(true);
         let mut helper = blocking(move || command.spawn().doing("start Mercurial's Python")).await?;
-        tokio::spawn(async move { helper.wait().await });
-        Ok(current.insert(Arc::new(ours)).clone())
+        let process = AbortOnDropHandle::new(tokio::spawn(async move { drop(helper.wait().await) }));
+        Ok(current.insert(Arc::new(Running { socket: ours, has_answered: AtomicBool::new(false), process })).clone())
     }
 }
 
@@ -81,22 +93,29 @@ async fn locate(hg: &Path) -> Result<(String, String)> {
 }
 
 /// Has the helper fork a child with these descriptors. Returns its id and the socket that it listens to.
-async fn fork(helper: Arc<UnixStream>, descriptors: Arc<Descriptors>) -> io::Result<(u32, tokio::net::UnixStream)> {
+async fn fork(helper: Arc<Running>, descriptors: Arc<Descriptors>) -> io::Result<(u32, tokio::net::UnixStream)> {
     let (ours, theirs) = UnixStream::pair()?;
+    let receiver = helper.clone();
     let send = move || {
         let passed: Vec<_> = descriptors.0.iter().map(AsRawFd::as_raw_fd).chain([theirs.as_raw_fd()]).collect();
         sendmsg::<()>(
-            helper.as_raw_fd(),
+            receiver.socket.as_raw_fd(),
             &[IoSlice::new(b"!")],
             &[ControlMessage::ScmRights(&passed)],
             MsgFlags::MSG_NOSIGNAL,
             None,
         )
     };
-    tokio::task::spawn_blocking(send).await??;
     ours.set_nonblocking(true)?;
     let mut control = tokio::net::UnixStream::from_std(ours)?;
-    Ok((tokio::time::timeout(START_PATIENCE, control.read_u32()).await??, control))
+    let ask = async {
+        tokio::task::spawn_blocking(send).await??;
+        control.read_u32().await
+    };
+    let patience = if helper.has_answered.load(Ordering::Relaxed) { FORK_PATIENCE } else { START_PATIENCE };
+    let pid = tokio::time::timeout(patience, ask).await??;
+    helper.has_answered.store(true, Ordering::Relaxed);
+    Ok((pid, control))
 }
 
 /// One line of JSON, in which each byte of a value is the character with its number.
