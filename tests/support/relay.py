@@ -41,7 +41,9 @@ class Relay:
     def links(self) -> list[Link]:
         return [link for link in self._links if link.is_open and not link.is_silent]
 
-    def when_sent(self, text: bytes, action: Callable[[Link], object], condition: Callable[[], object] = lambda: True) -> None:
+    def when_sent(
+        self, text: bytes, action: Callable[[Link], object], condition: Callable[[], object] = lambda: True
+    ) -> None:
         """Acts once, just before the server would get `text`."""
 
         def watcher(link: Link, data: bytes) -> bool:

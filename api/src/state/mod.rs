@@ -1,5 +1,6 @@
 //! What all requests of a process share.
 
+mod gate;
 mod meters;
 mod results;
 
@@ -9,11 +10,12 @@ use std::sync::Arc;
 use repoyard_base::{Error, Result};
 use repoyard_domain::Yard;
 use repoyard_domain::accounts::auth::Authenticator;
-use tokio::sync::{OwnedSemaphorePermit, Semaphore};
+use tokio::sync::OwnedSemaphorePermit;
 use tokio_util::sync::CancellationToken;
 use tokio_util::task::TaskTracker;
 use tracing::Instrument;
 
+use self::gate::Gate;
 use self::meters::Meters;
 use self::results::Results;
 pub use self::results::Shows;
@@ -30,7 +32,9 @@ pub struct Parts {
     pub meters: Meters,
     pub tasks: TaskTracker,
     pub stop: CancellationToken,
-    transfers: Arc<Semaphore>,
+    transfers: Gate,
+    /// Apart from `transfers`, whose holders may be waiting for the very repository that a push has locked.
+    pushes: Gate,
 }
 
 impl Deref for App {
@@ -42,7 +46,9 @@ impl Deref for App {
 
 impl App {
     pub fn new(yard: Yard, dialect: &'static Dialect, stop: CancellationToken) -> Result<Self> {
-        let transfers = Arc::new(Semaphore::new(yard.settings.max_transfers as usize));
+        let most_transfers = yard.settings.max_transfers as usize;
+        let transfers = Gate::new(most_transfers, 2 * yard.settings.stall_limit, "transfers");
+        let pushes = Gate::new(most_transfers, 2 * yard.settings.stall_limit, "pushes");
         let results = Results::default();
         let meters = Meters::new().map_err(Error::internal)?;
         let tasks = TaskTracker::new();
@@ -55,14 +61,18 @@ impl App {
             tasks,
             stop,
             transfers,
+            pushes,
         })))
     }
 
     /// Waits for one of the `max_transfers` places.
     pub async fn transfer_slot(&self) -> Result<OwnedSemaphorePermit> {
-        let slot =
-            tokio::time::timeout(2 * self.yard.settings.stall_limit, self.transfers.clone().acquire_owned()).await;
-        slot.ok().and_then(Result::ok).ok_or_else(|| Error::Busy("the server is busy with other transfers".to_owned()))
+        self.transfers.enter().await
+    }
+
+    /// The same for storing a push that has been received.
+    pub async fn storing_slot(&self) -> Result<OwnedSemaphorePermit> {
+        self.pushes.enter().await
     }
 
     /// Runs a change to its end, even if its client goes away.

@@ -9,7 +9,6 @@ use axum::body::Body;
 use futures::TryStreamExt;
 use repoyard_base::Result;
 use repoyard_base::clock::Time;
-use repoyard_base::ids::RepoId;
 use repoyard_domain::access::Level;
 use repoyard_domain::audit::{self, Event};
 use repoyard_domain::repos::contents::Writer;
@@ -33,19 +32,22 @@ pub struct Pushed {
 pub async fn run(visit: &Visit, request: WireRequest, content: Body) -> Result<Pushed> {
     let slot = visit.app.transfer_slot().await?;
     let Spooled { file, length, staging } = body::spool(&visit.app, &visit.request.headers, content).await?;
+    // Pushes that queue for one repository must not take every place from the others.
+    drop(slot);
     let request = WireRequest { body: Input::File(file), body_length: length, ..request };
-    let yard = visit.app.yard.clone();
+    let app = visit.app.clone();
     let actor = visit.actor.clone();
     let repo = visit.repo.id;
     let store = async move {
-        let _held = (slot, staging);
-        apply(&yard, &actor, repo, request).await
+        let _held = staging;
+        let writer = Writer::open(&app.yard, &actor, repo, PATIENCE).await?;
+        let _slot = app.storing_slot().await?;
+        apply(&app.yard, &actor, writer, request).await
     };
     visit.app.to_the_end(store).await?
 }
 
-async fn apply(yard: &Yard, actor: &Actor, id: RepoId, request: WireRequest) -> Result<Pushed> {
-    let writer = Writer::open(yard, actor, id, PATIENCE).await?;
+async fn apply(yard: &Yard, actor: &Actor, writer: Writer, request: WireRequest) -> Result<Pushed> {
     let Writer { repo, backend, .. } = &writer;
     // The upload may have taken long enough for either to change.
     repo.require(Level::Write)?;

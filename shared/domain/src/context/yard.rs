@@ -4,10 +4,10 @@ use std::ops::Deref;
 use std::sync::Arc;
 
 use futures::future::BoxFuture;
+use repoyard_base::Result;
 use repoyard_base::ids::RepoId;
 use repoyard_base::secrets::Vault;
 use repoyard_base::settings::Settings;
-use repoyard_base::{Error, Result};
 use repoyard_store::Unit;
 use repoyard_store::db::Db;
 use repoyard_store::queue::Queue;
@@ -92,11 +92,7 @@ impl Yard {
 
     /// Whether every part that requests depend on answers, and a line of JSON that says which does not.
     pub async fn readiness(&self) -> (bool, String) {
-        let database = async {
-            let answer = tokio::time::timeout(std::time::Duration::from_secs(2), self.db.version()).await;
-            answer.map_err(|_| Error::Setup("the database does not answer".to_owned()))?.map(drop)
-        };
-        let (database, queue, storage) = tokio::join!(database, self.queue.check(), self.storage.check());
+        let (database, queue, storage) = tokio::join!(self.db.check(), self.queue.check(), self.storage.check());
         let is_ready = database.is_ok() && queue.is_ok() && storage.is_ok();
         let word = |check: Result<()>| check.map_or_else(|error| error.to_string(), |()| "ok".to_owned());
         let report = serde_json::json!({"database": word(database), "queue": word(queue), "storage": word(storage)});

@@ -24,6 +24,8 @@ use crate::{Actor, Session, Yard};
 const MOST_RESCUES: i64 = 10;
 const LONGEST_BACK_OFF: Duration = Duration::from_secs(300);
 const BUSY_DELAY: Duration = Duration::from_millis(500);
+/// For how many leases a job waits for a stuck process to come back or be killed, and at least how long.
+const STUCK_PATIENCE: (u32, Duration) = (3, Duration::from_secs(30));
 
 /// The condition of every write under a lease.
 const HELD: &str = "id = $1 AND state = 'running' AND attempts = $2";
@@ -146,26 +148,47 @@ impl Lease {
         session.commit().await
     }
 
-    /// Records a failed attempt. After a passing error the job is queued again, up to `job_attempts`.
+    /// Records an attempt that did not finish. Unless the job itself is to blame, that counts against no limit of its own.
     pub async fn fail(&self, error: &Error) -> Result<()> {
         let mut session = self.yard.session();
-        let settings = &self.yard.settings;
         begin_to_end(&mut session, &self.job).await?;
-        if matches!(error, Error::Busy(_)) {
-            self.requeue(&mut session, BUSY_DELAY).await?;
-            return session.commit().await;
-        }
-        self.note(&mut session, error, "failures").await?;
-        let failures = self.job.failures + 1;
-        // An outage of our own says nothing about the upstream, and must not fail a job early.
-        let is_superseded = matches!(error, Error::Upstream { .. }) && self.has_waiting_twin(&mut session).await?;
-        if error.is_passing() && failures < i64::from(settings.job_attempts) && !is_superseded {
-            let back_off = settings.retry_delay.saturating_mul(1 << (failures - 1).min(20));
-            self.requeue(&mut session, back_off.min(LONGEST_BACK_OFF)).await?;
-        } else {
-            self.give_up(&mut session, error).await?;
+        let retry_after = match error {
+            Error::Stuck(_) => self.note_stuck(&mut session).await?,
+            Error::Busy(_) => {
+                self.update(&mut session, "stuck_since = NULL", vec![]).await.map(|()| Some(BUSY_DELAY))?
+            }
+            Error::Disconnected { .. } => {
+                self.note(&mut session, error, "rescues").await?;
+                (self.job.rescues + 1 < MOST_RESCUES).then_some(BUSY_DELAY)
+            }
+            _ => self.note_failure(&mut session, error).await?,
+        };
+        match retry_after {
+            Some(delay) => self.requeue(&mut session, delay).await?,
+            None => self.give_up(&mut session, error).await?,
         }
         session.commit().await
+    }
+
+    /// Returns when to try again, if at all.
+    async fn note_stuck(&self, session: &mut Session) -> Result<Option<Duration>> {
+        let now = self.yard.db.now();
+        let since = self.job.stuck_since.unwrap_or(now);
+        self.update(session, "stuck_since = $3", params![since]).await?;
+        let (leases, least) = STUCK_PATIENCE;
+        Ok((now.since(since) < least.max(leases * self.yard.settings.lease)).then_some(4 * BUSY_DELAY))
+    }
+
+    /// Returns when to try again, which is only after a passing error and up to `job_attempts`.
+    async fn note_failure(&self, session: &mut Session, error: &Error) -> Result<Option<Duration>> {
+        let settings = &self.yard.settings;
+        self.note(session, error, "failures").await?;
+        let failures = self.job.failures + 1;
+        // An outage of our own says nothing about the upstream, and must not fail a job early.
+        let is_superseded = matches!(error, Error::Upstream { .. }) && self.has_waiting_twin(session).await?;
+        let may_retry = error.is_passing() && failures < i64::from(settings.job_attempts) && !is_superseded;
+        let back_off = settings.retry_delay.saturating_mul(1 << (failures - 1).min(20));
+        Ok(may_retry.then_some(back_off.min(LONGEST_BACK_OFF)))
     }
 
     /// Hands the job back untouched, as a worker does that has to stop.
@@ -181,7 +204,7 @@ impl Lease {
         let message = self.message(error);
         self.update(
             session,
-            &format!("{counter} = {counter} + 1, error = $3, error_code = $4"),
+            &format!("{counter} = {counter} + 1, error = $3, error_code = $4, stuck_since = NULL"),
             params![message, error.code()],
         )
         .await?;
@@ -206,13 +229,11 @@ impl Lease {
     }
 
     async fn give_up(&self, session: &mut Session, error: &Error) -> Result<()> {
-        self.update(
-            session,
-            "state = 'failed', finished_at = $3, lease_until = NULL, publishing = 0",
-            params![Time::now()],
-        )
-        .await?;
-        ended_without_result(session, &self.job, Some(&self.message(error))).await
+        let message = self.message(error);
+        let failed =
+            "state = 'failed', finished_at = $3, lease_until = NULL, publishing = 0, error = $4, error_code = $5";
+        self.update(session, failed, params![Time::now(), message, error.code()]).await?;
+        ended_without_result(session, &self.job, Some(&message)).await
     }
 }
 

@@ -58,6 +58,7 @@ record! {
         pub attempts: i64 = "attempts",
         failures: i64 = "failures",
         rescues: i64 = "rescues",
+        stuck_since: Option<Time> = "stuck_since",
         pub worker: Option<String> = "worker",
         pub phase: Option<String> = "phase",
         pub percent: Option<i64> = "percent",

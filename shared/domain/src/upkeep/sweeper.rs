@@ -43,7 +43,7 @@ async fn every<F: Future<Output = Result<()>>>(period: Duration, name: &str, tas
     tokio::time::sleep(OFTEN.mul_f64(rand::random())).await;
     loop {
         match task().await {
-            Err(Error::Busy(_) | Error::LeaseLost) => {}
+            Err(Error::Busy(_) | Error::Stuck(_) | Error::LeaseLost) => {}
             Err(error) if !std::mem::replace(&mut is_failing, true) => {
                 tracing::warn!("cannot {name}: {}", error.detailed())
             }

@@ -14,6 +14,7 @@ mod transaction;
 mod version;
 mod watchdog;
 
+use parking_lot::Mutex;
 use std::sync::Arc;
 use std::sync::atomic::{AtomicI64, Ordering};
 use std::time::{Duration, Instant};
@@ -33,6 +34,7 @@ use self::version::VersionReads;
 
 /// How long a change waits for others, in this process and in the database together.
 const LOCK_PATIENCE: Duration = Duration::from_secs(25);
+const CHECK_PATIENCE: Duration = Duration::from_secs(2);
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub enum Engine {
@@ -51,6 +53,8 @@ pub struct Db {
     /// The highest schema version that the database has been seen to have.
     schema: Arc<AtomicI64>,
     version: Arc<VersionReads>,
+    /// Since when every write has found SQLite locked.
+    locked_since: Arc<Mutex<Option<Instant>>>,
 }
 
 impl Db {
@@ -84,6 +88,7 @@ impl Db {
         let started = Instant::now();
         let _turns = if self.engine == Engine::Sqlite { self.turns(false, started).await? } else { Vec::new() };
         let (_, rows, changed) = self.run_afresh(Statement::One(sql, params), started, false).await?;
+        self.locked_since.lock().take();
         Ok((rows, changed))
     }
 
@@ -112,6 +117,7 @@ impl Db {
                 Ok(changed) => return Ok((loan, rows, changed)),
                 Err(Error::Disconnected { .. }) if !was_lost => was_lost = true,
                 Err(Error::Busy(_)) if started.elapsed() < LOCK_PATIENCE => {
+                    self.locked_since.lock().get_or_insert_with(Instant::now);
                     tokio::time::sleep(Duration::from_millis(5)).await
                 }
                 Err(error) => return Err(error),
@@ -122,6 +128,16 @@ impl Db {
     /// The database's version as of a moment after this call began.
     pub async fn version(&self) -> Result<Version> {
         self.version.read(self).await
+    }
+
+    /// Fails unless the database answers, and would take this process's writes.
+    pub async fn check(&self) -> Result<()> {
+        let answer = tokio::time::timeout(CHECK_PATIENCE, self.version()).await;
+        answer.map_err(|_| Error::Setup("the database does not answer, or is a standby".to_owned()))??;
+        if self.locked_since.lock().is_some_and(|since| since.elapsed() > LOCK_PATIENCE / 2) {
+            return Err(Error::Stuck("another process keeps holding the SQLite file".to_owned()));
+        }
+        self.require_known_schema()
     }
 
     pub async fn close(&self) {

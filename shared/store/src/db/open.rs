@@ -79,6 +79,7 @@ impl Db {
             site_writer: Arc::new(Semaphore::new(1)),
             schema: Arc::default(),
             version: Arc::default(),
+            locked_since: Arc::default(),
         })
     }
 }

@@ -61,6 +61,7 @@ impl Db {
         };
         let script = format!("{begin} SELECT {}", schema::STORED);
         let (loan, mut rows, _) = self.run_afresh(Statement::Script(&script), started, true).await?;
+        self.locked_since.lock().take();
         let transaction = Transaction { loan, scope, last_statement: Instant::now(), _turns };
         self.note_schema(rows.pop().map_or(Ok(0), |mut row| row.take())?);
         self.require_known_schema().map(|()| transaction)

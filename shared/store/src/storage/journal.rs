@@ -13,7 +13,7 @@ use repoyard_base::{Error, IoContext, Result, files};
 use serde::{Deserialize, Serialize};
 
 use super::locks::JOURNAL_BYTES;
-use super::{Lock, Sharing, Storage};
+use super::{Lock, Storage};
 
 const FOLDER: &str = "moves";
 /// The first release had one journal at a time, here.
@@ -66,7 +66,7 @@ impl Storage {
 
     /// `None` while someone is at work on the journal.
     pub(crate) fn lock_journal(&self, id: i64) -> Result<Option<Lock>> {
-        self.try_lock(&[JOURNAL_BYTES | (id & (JOURNAL_BYTES - 1))], Sharing::Exclusive)
+        self.try_lock(JOURNAL_BYTES | (id & (JOURNAL_BYTES - 1)))
     }
 
     pub(crate) fn with_inode(&self, step: Move) -> Result<(Move, u64)> {

@@ -5,7 +5,7 @@ use std::path::PathBuf;
 use repoyard_base::scratch::Scratch;
 use repoyard_base::{Error, IoContext, Result, blocking, files};
 
-use super::{HOME, Lock, Sharing, Storage};
+use super::{HOME, Lock, Storage};
 
 /// A folder is named after the lock byte that its user holds.
 const LOCK_BYTES: std::ops::Range<i64> = 1 << 48..1 << 62;
@@ -61,7 +61,7 @@ impl Storage {
         let storage = self.clone();
         blocking(move || {
             let byte = rand::random_range(LOCK_BYTES);
-            let lock = storage.try_lock(&[byte], Sharing::Exclusive)?;
+            let lock = storage.try_lock(byte)?;
             let lock = lock.ok_or_else(|| Error::Busy("a staging folder's name was taken".to_owned()))?;
             let staging = Staging { storage, byte, lock };
             std::fs::create_dir_all(staging.path("")).doing("create a staging folder")?;
@@ -78,7 +78,7 @@ impl Storage {
                 let byte = entry.file_name().to_str().and_then(|name| name.parse().ok());
                 let byte = byte.filter(|byte| LOCK_BYTES.contains(byte)).unwrap_or(LOCK_BYTES.end);
                 // An unsettled journal may yet move something back out of its folder.
-                if let Some(_held) = this.try_lock(&[byte], Sharing::Exclusive)?
+                if let Some(_held) = this.try_lock(byte)?
                     && !this.journals()?.iter().any(|journal| journal.concerns(&format!("{HOME}/staging/{byte}")))
                 {
                     files::remove(&entry.path()).doing("clear staging")?;
