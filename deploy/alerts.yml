@@ -7,11 +7,16 @@ groups:
         for: 2m
         annotations:
           summary: Jobs wait and no worker is alive. Start one.
+      - alert: RepoyardWorkersSick
+        expr: max(repoyard_sick_workers) > 0
+        for: 2m
+        annotations:
+          summary: A worker lacks its root, git or hg. The console's Operations page says which.
       - alert: RepoyardQueueSlow
         expr: max(repoyard_oldest_waiting_job_seconds) > 900
         for: 5m
         annotations:
-          summary: A job has waited for 15 minutes. Check Redis, or add workers.
+          summary: A job has waited for 15 minutes. Run repoyard doctor, or add workers.
       - alert: RepoyardMirrorsFailing
         expr: max(repoyard_failing_mirrors) > 0
         for: 6h

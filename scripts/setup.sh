@@ -42,6 +42,7 @@ need_test_tools() {
         'has hg' mercurial 'has redis-server' redis-server 'ls /usr/lib/postgresql/*/bin/initdb || has initdb' postgresql \
         'has chromium' chromium 'has chromedriver' chromium-driver 'has nginx' nginx-light 'has openssl' openssl \
         'has curl' curl 'has unzip' unzip 'has dpkg-shlibdeps' dpkg-dev 'has systemd-analyze' systemd \
+        'has pgbouncer' pgbouncer 'ls /usr/lib/*/faketime' libfaketime \
         'has shellcheck' shellcheck 'python3 -c "import ensurepip"' python3-venv
     if ! cmp -s tests/requirements.txt "$target/venv/requirements.txt"; then
         python3 -m venv --clear "$target/venv"

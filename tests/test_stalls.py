@@ -67,7 +67,8 @@ def test_a_worker_frozen_in_a_large_read_stops_nobody_else(scaled, relay):
     sql(
         scaled.database,
         """INSERT INTO repos (name, name_key, state, vcs, owner_id, description, created_at)
-        SELECT name, name, 'ready', 'git', 2, '', 1 FROM generate_series(1, 60000) n, concat(repeat('x', 200), n) name""",
+        SELECT name, name, 'ready', 'git', 2, '', 1
+        FROM generate_series(1, 60000) n, concat(repeat('x', 200), n) name""",
     )
     victim = scaled.start("worker", database_url=relay.before(scaled.database))
 

@@ -11,7 +11,7 @@ use crate::http::{Client, Presented, Problem};
 use crate::state::App;
 
 pub async fn ready(State(app): State<App>) -> Response {
-    let (is_ready, report) = app.yard.readiness().await;
+    let (is_ready, report) = app.yard.readiness(None).await;
     let status = if is_ready && !app.stop.is_cancelled() { StatusCode::OK } else { StatusCode::SERVICE_UNAVAILABLE };
     (status, [(header::CONTENT_TYPE, "application/json")], report).into_response()
 }

@@ -3,15 +3,18 @@
 use std::net::SocketAddr;
 use std::path::Path;
 use std::process::ExitCode;
+use std::sync::Arc;
 
 use anyhow::{Result, bail};
-use repoyard_api::Server;
+use repoyard_api::Listener;
 use repoyard_api::dialect::Dialect;
 use repoyard_base::secrets::Secret;
 use repoyard_base::settings::Settings;
 use repoyard_base::{VERSION, Vcs};
 use repoyard_domain::upkeep::sweeper;
 use repoyard_domain::{OpenOptions, Yard};
+use repoyard_worker::Condition;
+use tokio_util::sync::CancellationToken;
 
 use crate::{print, runtime};
 
@@ -36,13 +39,14 @@ pub fn run(role: Role, config: Option<&Path>) -> Result<ExitCode> {
 
 async fn serve(role: Role, settings: Settings, dialect: &'static Dialect) -> Result<()> {
     let stop = runtime::stop_on_signal()?;
-    let server = if role == Role::Worker { None } else { Some(Server::bind(settings.listen).await?) };
+    // Binding comes first, so that a taken port fails before the first admin's key is made.
+    let listener = if role == Role::Worker { None } else { Some(Listener::bind(settings.listen, "listen").await?) };
     let (yard, admin_key) = Yard::open(
         settings,
         OpenOptions { precedence: dialect.precedence, conventions: dialect.conventions, set_up: true },
     )
     .await?;
-    print(&greeting(&yard.settings, server.as_ref().map(Server::address).transpose()?, admin_key))?;
+    print(&greeting(&yard.settings, listener.as_ref().map(Listener::address).transpose()?, admin_key))?;
     for vcs in [Vcs::Git, Vcs::Hg] {
         if let Err(error) = yard.tools.require(vcs).await {
             tracing::warn!("{error}");
@@ -51,8 +55,8 @@ async fn serve(role: Role, settings: Settings, dialect: &'static Dialect) -> Res
 
     tokio::spawn(sweeper::run(yard.clone(), stop.clone()));
     let api = async {
-        match server {
-            Some(server) => server.run(yard.clone(), dialect, stop.clone()).await,
+        match listener {
+            Some(listener) => repoyard_api::run(listener, yard.clone(), dialect, stop.clone()).await,
             None => Ok(()),
         }
     };
@@ -60,8 +64,14 @@ async fn serve(role: Role, settings: Settings, dialect: &'static Dialect) -> Res
         if role == Role::Api {
             return Ok(());
         }
-        repoyard_worker::serve_health(&yard).await?;
-        repoyard_worker::run(yard.clone(), stop.clone()).await
+        let condition = Arc::new(Condition::examine(&yard).await);
+        if let Some(address) = yard.settings.worker_listen {
+            let listener = Listener::bind(address, "worker_listen").await?;
+            let routes = repoyard_worker::health_routes(condition.clone(), address);
+            // It answers for as long as the process lives, also while that drains.
+            tokio::spawn(listener.serve(routes, yard.settings.stall_limit, CancellationToken::new()));
+        }
+        repoyard_worker::run(condition, stop.clone()).await
     };
     tokio::try_join!(api, worker)?;
     // Closing folds SQLite's log into its file, so that a stopped server can be backed up by copying that.

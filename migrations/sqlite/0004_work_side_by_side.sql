@@ -23,6 +23,6 @@ ALTER TABLE installation ADD COLUMN older_than_root BIGINT NOT NULL DEFAULT 0;
 -- Since when a process that shows no sign of life has kept the job from its repository.
 ALTER TABLE jobs ADD COLUMN stuck_since BIGINT;
 
--- What is wrong with a worker, and whether it takes any job for all that.
+-- What is wrong with a worker, and the systems whose jobs it takes for all that.
 ALTER TABLE workers ADD COLUMN problem TEXT;
-ALTER TABLE workers ADD COLUMN takes_jobs BIGINT NOT NULL DEFAULT 1;
+ALTER TABLE workers ADD COLUMN takes TEXT NOT NULL DEFAULT 'git hg';

@@ -98,14 +98,14 @@ def sql(url: str, statements: str) -> list[list[str]]:
 
 
 class Redis:
-    def __init__(self) -> None:
-        self.port = free_port()
+    def __init__(self, *options: object) -> None:
+        self.port, self._options = free_port(), list(map(str, options))
         self.url = f"redis://127.0.0.1:{self.port}"
         self.start()
 
     def start(self) -> None:
         command = [program("redis-server"), "--port", str(self.port), "--bind", "127.0.0.1", "--save", ""]
-        self._process = subprocess.Popen(command, stdout=subprocess.DEVNULL)
+        self._process = subprocess.Popen(command + self._options, stdout=subprocess.DEVNULL)
         until(lambda: is_listening(self.port), "Redis answers")
 
     def stop(self) -> None:

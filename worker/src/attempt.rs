@@ -9,10 +9,12 @@ use repoyard_domain::jobs::lease::Lease;
 use tokio_util::sync::CancellationToken;
 use tracing::Instrument;
 
+use crate::condition::Condition;
+
 /// How soon progress is shown and a cancellation noticed.
 const BEAT: Duration = Duration::from_millis(300);
 
-pub async fn run(lease: Lease, hand_back: &CancellationToken) {
+pub async fn run(lease: Lease, condition: &Condition, hand_back: &CancellationToken) {
     let job = &lease.job;
     let span =
         tracing::info_span!("job", job_id = job.id.0, kind = job.method, repo = job.repo_name, attempt = job.attempts);
@@ -21,9 +23,13 @@ pub async fn run(lease: Lease, hand_back: &CancellationToken) {
         match supervise(&lease, hand_back).await {
             Some(Ok(())) => tracing::info!(ms = started.elapsed().as_millis() as u64, "succeeded"),
             Some(Err(Error::LeaseLost)) => tracing::info!("{}", Error::LeaseLost),
+            Some(Err(error)) if condition.is_to_blame(job, &error).await => {
+                tracing::warn!("handed back, since this worker cannot run it: {}", error.detailed());
+                persist(&lease, || lease.release()).await;
+            }
             Some(Err(error)) => {
                 tracing::warn!("did not succeed: {}", error.detailed());
-                record_failure(&lease, &error).await;
+                persist(&lease, || lease.fail(&error)).await;
             }
             None => {
                 let handed_back = lease.release().await.is_ok();
@@ -69,11 +75,9 @@ async fn keep(lease: &Lease) {
 }
 
 /// Keeps trying while the database is away. After a lease's length the sweeper takes over.
-async fn record_failure(lease: &Lease, error: &Error) {
+async fn persist<F: Future<Output = Result<()>>>(lease: &Lease, record: impl Fn() -> F) {
     let started = Instant::now();
-    while lease.fail(error).await.is_err_and(|error| error.is_passing())
-        && started.elapsed() < lease.yard.settings.lease
-    {
+    while record().await.is_err_and(|error| error.is_passing()) && started.elapsed() < lease.yard.settings.lease {
         tokio::time::sleep(BEAT).await;
     }
 }

@@ -1,10 +1,9 @@
 //! What every page has: who is looking, the frame around it, and its protective headers.
 
-use crate::http::body;
-use axum::body::Body;
 use std::time::Duration;
 
 use askama::Template;
+use axum::body::Body;
 use axum::extract::FromRequestParts;
 use axum::http::request::Parts;
 use axum::http::{HeaderMap, HeaderValue, StatusCode, Uri, header};
@@ -13,10 +12,11 @@ use percent_encoding::percent_decode_str;
 use repoyard_base::Error;
 use repoyard_base::text::shorten;
 use repoyard_domain::jobs::overview::Overview;
+use repoyard_domain::upkeep::ailments;
 use repoyard_domain::{Actor, Session};
 
 use crate::http::url::{self, Query};
-use crate::http::{Client, Presented, Problem};
+use crate::http::{Client, Presented, Problem, body};
 use crate::state::App;
 
 const POLICY: &str = "default-src 'none'; style-src 'self'; script-src 'self'; img-src 'self'; connect-src 'self'; \
@@ -48,6 +48,8 @@ pub struct Frame {
     pub notice: Option<(bool, String)>,
     /// How many jobs wait while no worker is alive.
     pub stranded: Option<i64>,
+    /// What is wrong with the installation, for admins.
+    pub ailments: Vec<String>,
 }
 
 impl FromRequestParts<App> for Viewer {
@@ -123,6 +125,10 @@ impl Viewer {
     pub async fn frame(&self, section: &'static str) -> Frame {
         let user = self.user().ok();
         let queue = if user.is_some() { Overview::take(&mut self.session()).await.ok() } else { None };
+        let ailments = match queue.as_ref().filter(|_| user.is_some_and(|user| user.admin)) {
+            Some(queue) => ailments::list(&self.app.yard, queue).await,
+            None => Vec::new(),
+        };
         let notice = url::cookie(&self.headers, NOTICE).map(|text| percent_decode_str(text).decode_utf8_lossy());
         Frame {
             prefix: self.app.yard.settings.url_prefix.clone(),
@@ -132,6 +138,7 @@ impl Viewer {
             csrf: self.csrf_for(url::cookie(&self.headers, Presented::COOKIE)).unwrap_or_default(),
             here: self.here.clone(),
             notice: notice.and_then(|text| text.split_at_checked(1).map(|(sign, text)| (sign == "+", text.to_owned()))),
+            ailments,
             stranded: queue.filter(Overview::is_stranded).map(|queue| queue.waiting),
         }
     }

@@ -5,7 +5,7 @@ use repoyard_base::ids::JobId;
 use repoyard_base::text::shorten;
 use repoyard_base::{Error, Result};
 
-use crate::context::{Kinds, Unfinished};
+use crate::context::{Kind, Kinds, Unfinished};
 use crate::jobs::{self, Job, Work};
 use crate::mirror::Pull;
 use crate::repos::adoption::Rescan;
@@ -19,6 +19,8 @@ macro_rules! kinds {
         /// A job's payload, whatever its kind.
         pub enum Task {
             $($kind($kind),)+
+            /// From a newer release. It is left to that release's workers.
+            Unknown,
         }
 
         pub const METHODS: &[&str] = &[$($kind::METHOD),+];
@@ -27,21 +29,25 @@ macro_rules! kinds {
             fn decode(method: &str, payload: &str) -> Result<Self> {
                 match method {
                     $($kind::METHOD => Ok(Self::$kind(serde_json::from_str(payload)?)),)+
-                    _ => Err(Error::Internal(format!("`{method}` is no kind of job"))),
+                    _ => Ok(Self::Unknown),
                 }
             }
         }
 
-        pub(crate) const KINDS: Kinds = Kinds { methods: METHODS, holds_a_name, when_unfinished };
-
-        fn holds_a_name(method: &str) -> bool {
-            $((method == $kind::METHOD && $kind::HOLDS_A_NAME))||+
-        }
+        pub(crate) const KINDS: Kinds = Kinds {
+            known: &[$(Kind {
+                method: $kind::METHOD,
+                holds_a_name: $kind::HOLDS_A_NAME,
+                runs_a_program: $kind::RUNS_A_PROGRAM,
+            }),+],
+            when_unfinished,
+        };
 
         fn when_unfinished<'a>(session: &'a mut Session, job: Unfinished<'a>) -> BoxFuture<'a, Result<()>> {
             Box::pin(async move {
                 match Task::decode(job.method, job.payload)? {
                     $(Task::$kind(work) => work.when_unfinished(session, job.repo, job.failure).await,)+
+                    Task::Unknown => Ok(()),
                 }
             })
         }
@@ -53,6 +59,7 @@ macro_rules! kinds {
             let job = jobs::get(session, actor, id).await?;
             match Task::of(&job)? {
                 $(Task::$kind(work) => jobs::retry(session, actor, &job, work).await,)+
+                Task::Unknown => Err(job.unknown_kind()),
             }
         }
     };

@@ -26,8 +26,9 @@ pub mod mirror;
 pub mod kinds;
 
 pub mod import;
-mod start;
 pub mod upkeep;
+
+mod start;
 
 // What callers need of the store, on which they cannot depend.
 pub use repoyard_store::db::{Listing, Version};

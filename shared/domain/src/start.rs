@@ -5,6 +5,7 @@ use repoyard_base::secrets::Secret;
 use repoyard_base::settings::Settings;
 use repoyard_store::moves;
 
+use crate::upkeep::age;
 use crate::{Conventions, Precedence, Yard, accounts, kinds};
 
 pub struct OpenOptions {
@@ -35,7 +36,11 @@ impl Yard {
             admin_key = accounts::first_start::create_accounts(&mut session).await?;
             session.commit().await?;
         }
-        if let Err(error) = moves::sweep(&self.storage, &self.db).await {
+        let repair = async {
+            age::examine(self).await?;
+            moves::sweep(&self.storage, &self.db).await
+        };
+        if let Err(error) = repair.await {
             tracing::error!("{}", error.detailed());
         }
         Ok(admin_key)

@@ -3,6 +3,7 @@
 use std::os::unix::fs::PermissionsExt;
 use std::path::{Path, PathBuf};
 use std::sync::Arc;
+use std::time::Duration;
 
 use bytes::Bytes;
 use repoyard_base::cache::Cache;
@@ -14,6 +15,8 @@ use super::command::Command;
 use super::git::{Git, Graph};
 use super::hg::{Helper, Hg};
 use super::{Backend, ChangesetId, Refs, Tree};
+
+const VERSION_PATIENCE: Duration = Duration::from_secs(20);
 
 #[derive(Clone)]
 pub struct Tools(pub(super) Arc<Shared>);
@@ -84,19 +87,20 @@ impl Tools {
         known.get_or_try_init(|| blocking(search)).await.map(PathBuf::as_path)
     }
 
-    /// Runs the program, which shows that it works.
+    /// The program with its version, which is asked only once.
     pub async fn program(&self, vcs: Vcs) -> Result<Program> {
-        let ask = || async {
-            let command = if vcs == Vcs::Git {
-                Command::git(self, "version")
-            } else {
-                Command::hg(self, "version").flag("--quiet")
-            };
-            let text = String::from_utf8_lossy(&command.output().await?).into_owned();
-            let version = text.split([' ', ')', '\n']).find(|word| word.starts_with(|c: char| c.is_ascii_digit()));
-            Ok::<_, Error>(version.unwrap_or("unknown").to_owned())
-        };
-        let version = self.0.versions[vcs as usize].get_or_try_init(ask).await?.clone();
+        let version = self.0.versions[vcs as usize].get_or_try_init(|| self.try_out(vcs)).await?.clone();
         Ok(Program { path: self.require(vcs).await?.to_owned(), version })
+    }
+
+    /// Runs the program, which shows that it works now. Returns its version.
+    pub async fn try_out(&self, vcs: Vcs) -> Result<String> {
+        let command = match vcs {
+            Vcs::Git => Command::git(self, "version"),
+            Vcs::Hg => Command::hg(self, "version").flag("--quiet"),
+        };
+        let text = String::from_utf8_lossy(&command.deadline(VERSION_PATIENCE).output().await?).into_owned();
+        let version = text.split([' ', ')', '\n']).find(|word| word.starts_with(|c: char| c.is_ascii_digit()));
+        Ok(version.unwrap_or("unknown").to_owned())
     }
 }

@@ -26,5 +26,6 @@ pub async fn run(lease: &Lease) -> Result<()> {
         Task::Rescan(work) => rescan::run(lease, work).await,
         Task::CountStats(work) => stats::run(lease, work).await,
         Task::Repack(work) => repack::run(lease, work).await,
+        Task::Unknown => Err(lease.job.unknown_kind()),
     }
 }

@@ -155,11 +155,14 @@ struct Worker {
     last_seen: Date,
     /// The ids of the jobs that it is running.
     jobs: Vec<String>,
+    /// Null, or why it leaves some or all jobs to other workers.
+    problem: Option<String>,
 }
 
 async fn get_workers(call: &mut Call, _: GetWorkers) -> Outcome<Vec<Worker>> {
     let show = |(worker, running): (workers::Worker, Vec<Job>)| Worker {
         name: worker.name,
+        problem: worker.problem,
         host: worker.host,
         pid: worker.pid,
         version: worker.version,

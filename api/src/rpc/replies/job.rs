@@ -175,7 +175,7 @@ pub fn failure(job: &Job) -> Result<Failure> {
         Task::Fork(fork) => failed::fork(name, &fork.source_name),
         Task::Delete(_) => failed::delete(name),
         Task::Rescan(_) => failed::rescan(),
-        Task::CountStats(_) | Task::Repack(_) => format!("{} failed for `{name}`", job.method),
+        Task::CountStats(_) | Task::Repack(_) | Task::Unknown => format!("{} failed for `{name}`", job.method),
     };
     Ok(Failure::new(job.error_code.clone().unwrap_or_default(), job.error.clone().unwrap_or_default()).under(wording))
 }
@@ -201,7 +201,7 @@ pub fn result_text(job: &Job) -> Result<Option<String>> {
                 skipped.len()
             )
         }
-        Task::CountStats(_) | Task::Repack(_) => format!("Finished {} of `{name}`", job.method),
+        Task::CountStats(_) | Task::Repack(_) | Task::Unknown => format!("Finished {} of `{name}`", job.method),
     }))
 }
 
@@ -234,7 +234,7 @@ fn result(viewer: &Viewer, job: &Job, made: &mut HashMap<i64, RepoView>) -> Resu
             let forks = job.outcome::<Delete>()?.map_or(0, |deleted| deleted.forks);
             to_value(Done::new(format!("{msg} {verb} {forks} forks")))
         }
-        Task::Delete(_) | Task::CountStats(_) | Task::Repack(_) => to_value(Done::new(msg)),
+        Task::Delete(_) | Task::CountStats(_) | Task::Repack(_) | Task::Unknown => to_value(Done::new(msg)),
     };
     Ok(result?)
 }

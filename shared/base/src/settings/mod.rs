@@ -76,7 +76,7 @@ impl Settings {
             data_dir,
             database_url: source.take("database_url", |url| url_of(url, &["sqlite", "postgres", "postgresql"]))?,
             database_connections: source.take("database_connections", count)?.unwrap_or(10).max(2),
-            redis_url: source.take("redis_url", |url| url_of(url, &["redis", "redis+unix", "unix"]))?,
+            redis_url: source.take("redis_url", |url| url_of(url, &["redis", "rediss", "redis+unix", "unix"]))?,
             secret_key: source.take("secret_key", |key| Ok(Secret::new(key)))?,
             admin_key: source.take("admin_key", admin_key)?,
             dialect: source.take("dialect", |name| Ok(name.to_lowercase()))?.unwrap_or_else(|| "standard".to_owned()),

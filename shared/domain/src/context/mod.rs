@@ -7,4 +7,4 @@ mod yard;
 pub use self::actor::{Actor, Precedence, UsedKey};
 pub use self::session::Session;
 pub use self::yard::{Conventions, Yard};
-pub(crate) use self::yard::{Kinds, Unfinished};
+pub(crate) use self::yard::{Kind, Kinds, Unfinished};

@@ -35,9 +35,21 @@ pub(crate) struct Unfinished<'a> {
 
 /// What the queue asks of a job's kind. It is handed in from above, since the queue knows no kind.
 pub(crate) struct Kinds {
-    pub methods: &'static [&'static str],
-    pub holds_a_name: fn(&str) -> bool,
+    pub known: &'static [Kind],
     pub when_unfinished: for<'a> fn(&'a mut Session, Unfinished<'a>) -> BoxFuture<'a, Result<()>>,
+}
+
+/// The constants of `jobs::Work`.
+pub(crate) struct Kind {
+    pub method: &'static str,
+    pub holds_a_name: bool,
+    pub runs_a_program: bool,
+}
+
+impl Kinds {
+    pub fn find(&self, method: &str) -> Option<&Kind> {
+        self.known.iter().find(|kind| kind.method == method)
+    }
 }
 
 #[derive(Clone)]
@@ -91,11 +103,16 @@ impl Yard {
     }
 
     /// Whether every part that requests depend on answers, and a line of JSON that says which does not.
-    pub async fn readiness(&self) -> (bool, String) {
-        let (database, queue, storage) = tokio::join!(self.db.check(), self.queue.check(), self.storage.check());
-        let is_ready = database.is_ok() && queue.is_ok() && storage.is_ok();
+    ///
+    /// `own` is a further part with its name, which only some processes have.
+    pub async fn readiness(&self, own: Option<(&str, Result<()>)>) -> (bool, String) {
+        let (database, queue, storage) =
+            tokio::join!(self.db.check(), self.queue.check(), self.storage.check_writable());
+        let parts: Vec<_> =
+            [("database", database), ("queue", queue), ("storage", storage)].into_iter().chain(own).collect();
+        let is_ready = parts.iter().all(|(_, check)| check.is_ok());
         let word = |check: Result<()>| check.map_or_else(|error| error.to_string(), |()| "ok".to_owned());
-        let report = serde_json::json!({"database": word(database), "queue": word(queue), "storage": word(storage)});
+        let report: serde_json::Value = parts.into_iter().map(|(name, check)| (name, word(check))).collect();
         (is_ready, format!("{report}\n"))
     }
 }

@@ -14,6 +14,7 @@ use repoyard_store::db::{Engine, Param};
 use repoyard_vcs::{Source, Transfer};
 use serde_json::json;
 
+use super::fitness::Fitness;
 use super::submit::{begin_to_end, ended, ended_without_result};
 use super::{Job, Work};
 use crate::accounts::users;
@@ -30,13 +31,13 @@ const STUCK_PATIENCE: (u32, Duration) = (3, Duration::from_secs(30));
 /// The condition of every write under a lease.
 const HELD: &str = "id = $1 AND state = 'running' AND attempts = $2";
 
-/// Queued jobs that may start at `$1`, best first. Jobs that touch one repository start in the order of their ids.
+/// Queued jobs that may start at `$1`. Jobs that touch one repository start in the order of their ids.
 const STARTABLE: &str = "SELECT j.id FROM jobs j WHERE j.state = 'queued' AND j.behind = 0 AND j.run_after <= $1 \
     AND (SELECT MIN(b.id) FROM jobs b WHERE b.finished_at IS NULL AND b.repo_id = j.repo_id) = j.id \
     AND (SELECT MIN(b.id) FROM jobs b WHERE b.state = 'running' AND b.repo_id = j.repo_id) IS NULL \
     AND COALESCE((SELECT MIN(b.id) FROM jobs b WHERE b.finished_at IS NULL AND b.repo_id = j.source_id), j.id) >= j.id \
-    AND COALESCE((SELECT MIN(b.id) FROM jobs b WHERE b.finished_at IS NULL AND b.source_id = j.repo_id), j.id) >= j.id \
-    ORDER BY j.turn, j.id";
+    AND COALESCE((SELECT MIN(b.id) FROM jobs b WHERE b.finished_at IS NULL AND b.source_id = j.repo_id), j.id) >= j.id";
+const BEST_FIRST: &str = "ORDER BY j.turn, j.id";
 
 /// One attempt at a job.
 pub struct Lease {
@@ -47,7 +48,7 @@ pub struct Lease {
 }
 
 pub(crate) async fn startable(session: &mut Session, limit: usize) -> Result<Vec<JobId>> {
-    session.all(&format!("{STARTABLE} LIMIT {limit}"), params![session.yard.db.now()]).await
+    session.all(&format!("{STARTABLE} {BEST_FIRST} LIMIT {limit}"), params![session.yard.db.now()]).await
 }
 
 impl Lease {
@@ -55,13 +56,15 @@ impl Lease {
         Self { yard: yard.clone(), job, progress: Progress::default(), publishing: AtomicBool::new(false) }
     }
 
-    /// Takes the job whose turn it is, if any can start.
-    pub async fn claim(yard: &Yard, worker: &str) -> Result<Option<Self>> {
+    /// Takes the job whose turn it is, of those that can start and that the worker can run.
+    pub async fn claim(yard: &Yard, worker: &str, fitness: &Fitness) -> Result<Option<Self>> {
+        let Some(can_run) = fitness.job_condition(yard) else { return Ok(None) };
         let skip_claimed = if yard.db.engine == Engine::Postgres { "FOR UPDATE SKIP LOCKED" } else { "" };
         let claim = format!(
             "UPDATE jobs SET state = 'running', attempts = attempts + 1, worker = $2, lease_until = $3, publishing = 0, \
              phase = 'starting', percent = NULL, started_at = COALESCE(started_at, $1) \
-             WHERE id = ({STARTABLE} LIMIT 1 {skip_claimed}) RETURNING {}",
+             WHERE id = ({STARTABLE} AND {can_run} {BEST_FIRST} LIMIT 1 {skip_claimed}) AND {} RETURNING {}",
+            yard.db.schema_is_known(),
             Job::COLUMNS
         );
         let now = yard.db.now();
@@ -191,7 +194,7 @@ impl Lease {
         Ok(may_retry.then_some(back_off.min(LONGEST_BACK_OFF)))
     }
 
-    /// Hands the job back untouched, as a worker does that has to stop.
+    /// Hands the job back untouched, as a worker does that has to stop or finds itself unfit.
     pub async fn release(&self) -> Result<()> {
         let mut session = self.yard.session();
         session.begin_on(self.job.repo_id).await?;
@@ -242,7 +245,7 @@ pub(crate) async fn rescue_expired(yard: &Yard) -> Result<()> {
     let expired = format!("SELECT {} FROM jobs WHERE state = 'running' AND lease_until < $1", Job::COLUMNS);
     let mut session = yard.session();
     for job in session.all::<Job>(&expired, params![yard.db.now()]).await? {
-        let is_last_rescue = job.rescues + 1 >= MOST_RESCUES && yard.kinds.methods.contains(&&*job.method);
+        let is_last_rescue = job.rescues + 1 >= MOST_RESCUES && yard.kinds.find(&job.method).is_some();
         if is_last_rescue {
             begin_to_end(&mut session, &job).await?
         } else {

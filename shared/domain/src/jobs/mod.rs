@@ -2,6 +2,7 @@
 //!
 //! Rows are the truth; messages only wake workers.
 
+pub mod fitness;
 pub mod lease;
 pub mod overview;
 mod submit;
@@ -72,6 +73,11 @@ record! {
 }
 
 impl Job {
+    /// The error of acting on a job whose kind this release does not know.
+    pub fn unknown_kind(&self) -> Error {
+        Error::Conflict(format!("job {} is a `{}`, which only a newer Repoyard knows", self.id, self.method))
+    }
+
     /// Its result, once it has succeeded.
     pub fn outcome<W: Work>(&self) -> Result<Option<W::Outcome>> {
         Ok(self.outcome.as_deref().map(serde_json::from_str).transpose()?)

@@ -17,6 +17,7 @@ record! {
         pub running: i64 = "(SELECT COUNT(*) FROM jobs WHERE state = 'running')",
         pub oldest_waiting: Option<Time> = "(SELECT MIN(created_at) FROM jobs WHERE state = 'queued')",
         pub workers: i64 = "(SELECT COUNT(*) FROM workers WHERE alive_until > $1)",
+        pub sick_workers: i64 = "(SELECT COUNT(*) FROM workers WHERE alive_until > $1 AND problem IS NOT NULL)",
     }
 }
 

@@ -129,11 +129,8 @@ async fn cancel_where(session: &mut Session, condition: &str, reason: &str) -> R
 
 /// Begins a transaction in which the job can end without a result, or be brought back from that.
 pub(crate) async fn begin_to_end(session: &mut Session, job: &Job) -> Result<()> {
-    if (session.yard.kinds.holds_a_name)(&job.method) {
-        session.begin().await
-    } else {
-        session.begin_on(job.repo_id).await
-    }
+    let kind = session.yard.kinds.find(&job.method).ok_or_else(|| job.unknown_kind())?;
+    if kind.holds_a_name { session.begin().await } else { session.begin_on(job.repo_id).await }
 }
 
 pub(super) async fn ended_without_result(session: &mut Session, job: &Job, failure: Option<&str>) -> Result<()> {

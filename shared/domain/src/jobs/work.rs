@@ -15,6 +15,8 @@ pub trait Work: Serialize + DeserializeOwned + Send + Sync {
 
     /// Whether its repository is pending, so that ending without a result frees a name, which changes the site.
     const HOLDS_A_NAME: bool = false;
+    /// Whether it needs its repository's `git` or `hg`.
+    const RUNS_A_PROGRAM: bool = true;
 
     /// The job's result, in no dialect's words.
     type Outcome: Serialize + DeserializeOwned + Send + Sync;

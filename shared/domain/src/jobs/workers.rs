@@ -6,9 +6,10 @@ use nix::errno::Errno;
 use nix::sys::signal::kill;
 use nix::unistd::{Pid, gethostname};
 use repoyard_base::clock::Time;
-use repoyard_base::{Error, Result, VERSION};
+use repoyard_base::{Error, Result, VERSION, Vcs};
 
 use super::Job;
+use super::fitness::Fitness;
 use crate::{Session, Yard};
 
 const LONGEST_SILENCE: Duration = Duration::from_secs(15);
@@ -22,6 +23,8 @@ record! {
         pub concurrency: i64 = "concurrency",
         pub started_at: Time = "started_at",
         pub seen_at: Time = "seen_at",
+        /// What keeps it from some or all jobs.
+        pub problem: Option<String> = "problem",
     }
 }
 
@@ -33,13 +36,16 @@ impl Worker {
         let name = format!("{host}-{pid}-{:04x}", rand::random::<u16>());
         let now = Time::now();
         let concurrency = yard.settings.worker_concurrency.into();
-        Self { name, host, pid, version: VERSION.to_owned(), concurrency, started_at: now, seen_at: now }
+        Self { name, host, pid, version: VERSION.to_owned(), concurrency, started_at: now, seen_at: now, problem: None }
     }
 
-    /// Says that the worker lives, and returns how soon to say it again.
-    pub async fn check_in(&self, yard: &Yard) -> Result<Duration> {
-        let upsert = "INSERT INTO workers (name, host, pid, version, concurrency, started_at, seen_at, alive_until) \
-            VALUES ($1, $2, $3, $4, $5, $6, $7, $8) ON CONFLICT (name) DO UPDATE SET seen_at = $7, alive_until = $8";
+    /// Says that the worker lives and how it is, and returns how soon to say it again.
+    pub async fn check_in(&self, yard: &Yard, fitness: &Fitness) -> Result<Duration> {
+        let upsert = "INSERT INTO workers (name, host, pid, version, concurrency, started_at, seen_at, alive_until, problem, takes) \
+            VALUES ($1, $2, $3, $4, $5, $6, $7, $8, $9, $10) \
+            ON CONFLICT (name) DO UPDATE SET seen_at = $7, alive_until = $8, problem = $9, takes = $10";
+        let problem = fitness.problem(yard).await?;
+        let takes: Vec<_> = fitness.takes().into_iter().map(Vcs::as_str).collect();
         let now = yard.db.now();
         let silence = yard.settings.lease.min(LONGEST_SILENCE);
         let values = params![
@@ -50,7 +56,9 @@ impl Worker {
             self.concurrency,
             self.started_at,
             now,
-            now + silence
+            now + silence,
+            problem,
+            takes.join(" ")
         ];
         yard.session().record(upsert, values).await.map(|_| silence / 3)
     }
@@ -91,7 +99,7 @@ pub async fn at_work(session: &mut Session) -> Result<Vec<(Worker, Vec<Job>)>> {
     Ok(alive(session).await?.into_iter().map(with_jobs).collect())
 }
 
-async fn alive(session: &mut Session) -> Result<Vec<Worker>> {
+pub(crate) async fn alive(session: &mut Session) -> Result<Vec<Worker>> {
     let sql = format!("SELECT {} FROM workers WHERE alive_until > $1 ORDER BY started_at, name", Worker::COLUMNS);
     session.all(&sql, params![session.yard.db.now()]).await
 }
@@ -107,7 +115,10 @@ pub(crate) async fn require_none_alive(session: &mut Session) -> Result<()> {
 
 pub(crate) async fn prune(session: &mut Session) -> Result<()> {
     session
-        .record("DELETE FROM workers WHERE alive_until < $1", params![Time::now() - Duration::from_secs(3600)])
+        .record(
+            "DELETE FROM workers WHERE alive_until < $1",
+            params![session.yard.db.now() - Duration::from_secs(3600)],
+        )
         .await
         .map(drop)
 }

@@ -42,6 +42,7 @@ pub struct Delete {
 
 impl Work for Delete {
     const METHOD: &str = "delete_repo";
+    const RUNS_A_PROGRAM: bool = false;
     type Outcome = Deleted;
 
     fn is_audited(&self, _: &Deleted) -> bool {

@@ -108,10 +108,17 @@ impl Session {
         Ok(())
     }
 
-    /// Moves a table's id counter past rows that were inserted with ids of their own. SQLite does so itself.
+    /// Sets a table's id counter, which must not be past `last`.
     pub(crate) async fn continue_ids_after(&mut self, table: &str, last: i64) -> Result<()> {
-        if self.engine() == Engine::Postgres && last > 0 {
-            self.one::<i64>("SELECT setval(pg_get_serial_sequence($1, 'id'), $2)", params![table, last]).await?;
+        match self.engine() {
+            _ if last == 0 => {}
+            Engine::Postgres => {
+                self.one::<i64>("SELECT setval(pg_get_serial_sequence($1, 'id'), $2)", params![table, last]).await?;
+            }
+            Engine::Sqlite => {
+                self.record("DELETE FROM sqlite_sequence WHERE name = $1", params![table]).await?;
+                self.record("INSERT INTO sqlite_sequence (name, seq) VALUES ($1, $2)", params![table, last]).await?;
+            }
         }
         Ok(())
     }

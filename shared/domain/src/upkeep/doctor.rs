@@ -7,7 +7,9 @@ use repoyard_base::{Error, Progress, Result, Vcs};
 use repoyard_store::db::Engine;
 use repoyard_store::storage::Sharing;
 
+use super::age;
 use crate::jobs::overview::Overview;
+use crate::jobs::workers::{self, Worker};
 use crate::repos::adoption::Survey;
 use crate::{Actor, Yard, repos};
 
@@ -76,14 +78,14 @@ impl Findings {
     pub async fn examine(&mut self, yard: &Yard) -> Result<()> {
         self.check("database", database(yard).await, "Restore the database from a backup.");
         let queue = if yard.settings.redis_url.is_some() {
-            "Redis answers"
+            "Redis takes messages"
         } else {
             "in the process, since `redis_url` is not set"
         };
         self.check(
             "queue",
             yard.queue.check().await.map(|()| queue.to_owned()),
-            "Start Redis, or correct `redis_url`. Jobs wait until then.",
+            "Start or mend Redis, or correct `redis_url`. Jobs start up to two seconds late until then.",
         );
         self.check("git", program(yard, Vcs::Git, OLDEST_GIT).await, "Install Git 2.37 or later: apt-get install git");
         match program(yard, Vcs::Hg, OLDEST_HG).await {
@@ -97,6 +99,10 @@ impl Findings {
         }
         if self.check("root", root(yard).await, "Mount the disk or correct `repo_root`, and let this user write to it.")
         {
+            age::examine(yard).await?;
+            if age::is_older_than_root(&mut yard.session()).await? {
+                self.add(Verdict::Problem, "database", age::WARNING, Some(age::REMEDY));
+            }
             self.compare(yard).await?;
         }
 
@@ -117,6 +123,15 @@ impl Findings {
                 None,
             ),
         }
+        let describe = |worker: Worker| Some(format!("{} ({})", worker.name, worker.problem?));
+        let sick = workers::alive(&mut session).await?.into_iter().filter_map(describe).collect();
+        self.list(
+            Verdict::Problem,
+            "workers",
+            "these leave jobs to others",
+            sick,
+            "Mend their machines. They go on by themselves.",
+        );
         let failing =
             repos::failing_mirrors(&mut session, &Actor::system()).await?.into_iter().map(|repo| repo.name).collect();
         self.list(
@@ -172,6 +187,7 @@ impl Findings {
 }
 
 async fn database(yard: &Yard) -> Result<String> {
+    yard.db.check().await?;
     if yard.db.engine == Engine::Postgres {
         return Ok("PostgreSQL answers, and the secret key fits".to_owned());
     }

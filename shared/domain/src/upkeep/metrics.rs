@@ -4,10 +4,9 @@ use prometheus::{IntGauge, IntGaugeVec, Opts, Registry, TextEncoder};
 use repoyard_base::clock::Time;
 use repoyard_base::{Error, Result};
 
-use crate::Yard;
 use crate::jobs::State;
 use crate::jobs::overview::{self, Overview};
-use crate::kinds;
+use crate::{Yard, kinds};
 
 pub const CONTENT_TYPE: &str = "text/plain; version=0.0.4; charset=utf-8";
 
@@ -32,6 +31,7 @@ pub async fn render(yard: &Yard, own: Option<&Registry>) -> Result<String> {
         ("repoyard_queue_depth", "Jobs waiting", queue.waiting),
         ("repoyard_oldest_waiting_job_seconds", "Age of the oldest waiting job", oldest),
         ("repoyard_live_workers", "Workers that have been heard from lately", queue.workers),
+        ("repoyard_sick_workers", "Live workers that cannot run some or all jobs", queue.sick_workers),
         ("repoyard_failing_mirrors", "Repositories whose last pull failed", failing),
     ];
     for (name, help, value) in gauges {

@@ -7,6 +7,7 @@ use repoyard_base::{Error, Result};
 use repoyard_store::moves;
 use tokio_util::sync::CancellationToken;
 
+use super::age;
 use crate::accounts::sign_ins;
 use crate::jobs::{self, lease, overview, workers};
 use crate::mirror::schedule;
@@ -31,6 +32,8 @@ pub async fn run(yard: Yard, stop: CancellationToken) {
             every(SELDOM, "empty the trash", || trash::purge(&yard)),
             every(SELDOM, "prune records", || prune(&yard)),
             every(SELDOM, "tidy the queue", || yard.queue.tidy()),
+            every(SELDOM, "send messages", || yard.queue.check()),
+            every(OFTEN, "compare the database's age with the root's", || age::notice_lost_commits(&yard)),
         )
     };
     stop.run_until_cancelled(tasks).await;

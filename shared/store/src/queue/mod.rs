@@ -71,8 +71,12 @@ impl Queue {
         }
     }
 
+    /// Fails unless a message would be taken.
     pub async fn check(&self) -> Result<()> {
-        self.backlog().await.map(drop)
+        match &self.transport {
+            Transport::Memory(_) => Ok(()),
+            Transport::Redis(queue) => queue.check().await,
+        }
     }
 
     /// Removes what delivered messages leave behind.

@@ -30,6 +30,13 @@ const TIDY: &str = "for _, set in ipairs({KEYS[1], KEYS[2]}) do
     end
 end";
 
+/// Writes as the queue does, which a Redis that is full, read-only or restricted refuses. No job has the id 0.
+const CHECK: &str = "for _, write in ipairs({{'HSET', 1, 1}, {'ZADD', 1, 1}, {'RPUSH', 1}, {'SADD', 1}}) do
+    redis.call(write[1], KEYS[1], unpack(write, 2))
+    redis.call('DEL', KEYS[1])
+end
+redis.call('PUBLISH', ARGV[1], 0)";
+
 #[derive(Clone, Copy)]
 enum Notice {
     Queued(JobId),
@@ -47,7 +54,7 @@ pub(super) struct RedisQueue {
 }
 
 fn failed(error: impl std::fmt::Display) -> Error {
-    Error::Setup(format!("Redis does not answer: {error}"))
+    Error::Setup(format!("Redis takes no messages: {error}"))
 }
 
 impl RedisQueue {
@@ -119,6 +126,15 @@ impl RedisQueue {
         let ask =
             |mut connection| async move { count.query_async::<(usize, usize)>(&mut connection).await.map_err(failed) };
         self.with_connection(ask).await.map(|(scheduled, active)| scheduled + active)
+    }
+
+    pub async fn check(&self) -> Result<()> {
+        self.backlog().await?;
+        let check = |mut connection| async move {
+            let key = format!("{}:check", self.channel);
+            Script::new(CHECK).key(key).arg(&self.channel).invoke_async(&mut connection).await.map_err(failed)
+        };
+        self.with_connection(check).await
     }
 
     pub async fn tidy(&self) -> Result<()> {

@@ -6,34 +6,38 @@ mod locks;
 pub mod scan;
 mod staging;
 
+use nix::unistd::{AccessFlags, access};
 use std::fs;
 use std::io::ErrorKind;
 use std::path::{Path, PathBuf};
 use std::sync::Arc;
+use std::time::Duration;
 
 use async_trait::async_trait;
 use repoyard_base::ids::RepoId;
 use repoyard_base::scratch::{Scratch, Workspace};
 use repoyard_base::{Error, IoContext, Result, blocking, files};
 
-pub use self::age::Seen;
 pub(crate) use self::journal::Journal;
 pub use self::journal::Move;
 pub use self::locks::{Lock, Sharing};
 pub use self::staging::Staging;
 
 const HOME: &str = ".repoyard";
+const PROBE_PATIENCE: Duration = Duration::from_secs(3);
 
 #[derive(Clone)]
 pub struct Storage {
     root: Arc<Path>,
     /// The id of the database that this root must belong to.
     uid: Arc<str>,
+    /// Held by a check of its health, so that a mount that hangs costs one thread rather than all.
+    probe: Arc<tokio::sync::Mutex<()>>,
 }
 
 impl Storage {
     pub fn new(root: PathBuf, uid: String) -> Self {
-        Self { root: root.into(), uid: uid.into() }
+        Self { root: root.into(), uid: uid.into(), probe: Arc::default() }
     }
 
     pub fn root(&self) -> &Path {
@@ -86,6 +90,24 @@ impl Storage {
     pub async fn check(&self) -> Result<()> {
         let this = self.clone();
         blocking(move || this.check_blocking()).await
+    }
+
+    /// As [`Self::check`], and also fails if the root is read-only or does not answer.
+    pub async fn check_writable(&self) -> Result<()> {
+        let probe = async {
+            let turn = self.probe.clone().lock_owned().await;
+            self.off_thread(move |storage| {
+                let _turn = turn;
+                storage.check_blocking()?;
+                let writable = [storage.root.to_path_buf(), storage.own("")]
+                    .iter()
+                    .try_for_each(|folder| access(folder, AccessFlags::W_OK));
+                writable.map_err(|error| Error::RootUnavailable(format!("it cannot be written to: {}", error.desc())))
+            })
+            .await
+        };
+        let answer = tokio::time::timeout(PROBE_PATIENCE, probe).await;
+        answer.unwrap_or_else(|_| Err(Error::RootUnavailable("it does not answer".to_owned())))
     }
 
     fn check_blocking(&self) -> Result<()> {
