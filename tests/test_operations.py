@@ -4,6 +4,7 @@ import re
 import shutil
 import sqlite3
 import subprocess
+from concurrent.futures import ThreadPoolExecutor
 
 from support.api import basic, request
 from support.installation import PROJECT
@@ -175,6 +176,27 @@ def test_no_call_makes_a_query_per_row(yard, postgres):
         start = (postgres.folder / "log").stat().st_size
         admin(method, **args)
         assert 0 < (postgres.folder / "log").read_bytes()[start:].count(b"LOG:") < 0.75 * rows, method
+
+
+def test_a_long_listing_is_whole_and_current(scaled):
+    admin = scaled.start("api", database_connections=2, dialect="kallithea-0.7").admin
+    names = [f"r{number:05}" for number in range(6000)]
+    insert = """INSERT INTO repos (name, name_key, state, vcs, owner_id, description, created_at, locked_by, locked_at)
+        SELECT name, name, 'ready', 'git', 2, '', 1, 2, 1
+        FROM generate_series(0, 5999) n, to_char(n, 'FM"r"00000') name"""
+    sql(scaled.database, insert)
+    with ThreadPoolExecutor() as pool:
+        listings = list(pool.map(lambda offset: admin("get_repos", offset=offset), [0, 0, 1, 250, 6000]))
+    assert [[repo["repo_name"] for repo in listing] for listing in listings] == [
+        names,
+        names,
+        names[1:],
+        names[250:],
+        [],
+    ]
+    assert listings[0][-1]["locked_by"]["username"] == "admin"
+    admin("lock", repoid=names[-1], locked=False)
+    assert admin("get_repos")[-1]["locked_by"] is None
 
 
 def test_both_databases_have_the_same_tables(yard, postgres):

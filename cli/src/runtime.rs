@@ -15,7 +15,7 @@ use tracing_subscriber::prelude::*;
 pub fn block_on<T>(work: impl Future<Output = Result<T>>) -> Result<T> {
     limit_allocator();
     // Our dependencies bring two, and rustls panics rather than choose.
-    tokio_rustls::rustls::crypto::ring::default_provider().install_default().ok();
+    tokio_rustls::rustls::crypto::aws_lc_rs::default_provider().install_default().ok();
     // Every transfer takes several descriptors, and the usual soft limit is only 1,024.
     if let Ok((_, most)) = getrlimit(Resource::RLIMIT_NOFILE) {
         setrlimit(Resource::RLIMIT_NOFILE, most.min(65_536), most).ok();

@@ -48,6 +48,7 @@ pub async fn perform(viewer: Viewer, Path(method): Path<String>, content: Body) 
             Err(failure) => return Ok(viewer.redirect(&back, Some(Err(failure.explanation())))),
         };
 
+        let result = result.in_memory().cloned().unwrap_or_default();
         let result: Value = serde_json::from_slice(&result).map_err(repoyard_base::Error::from)?;
         let mut response = match (job.map(|job| job.to_string()), method.as_str()) {
             (Some(job), _) => viewer.redirect(&format!("/_admin/jobs/{job}"), None),

@@ -11,6 +11,7 @@ use repoyard_domain::repos::{self, Repo, groups};
 use super::page::{Frame, Viewer};
 use super::show;
 use crate::http::{Problem, url};
+use crate::state::Lane;
 
 const PAGE_ROWS: u32 = 50;
 
@@ -52,6 +53,7 @@ pub async fn group_page(viewer: &Viewer, group: &str) -> Result<Response, Proble
     let repos = if search.is_some() {
         repos::list(&mut session, actor, &listing).await?
     } else {
+        let _turn = viewer.app.turn_in(Lane::Others).await?;
         let prefix = if group.is_empty() { String::new() } else { format!("{group}/") };
         let mut id = None;
         for found in groups::list(&mut session, actor).await? {

@@ -20,11 +20,14 @@ use super::failure::{Failure, Outcome};
 use super::method::{Body, Erased, Method};
 use super::waiting::wait_for;
 use super::{methods, replies};
-use crate::state::App;
+use crate::state::{App, Spool, SpoolWriter};
+
+/// A page of at most so many rows waits in no lane.
+const SHORT_PAGE: u64 = 1000;
 
 pub struct Answer {
     /// JSON.
-    pub result: Bytes,
+    pub result: Spool,
     pub job: Option<JobId>,
 }
 
@@ -60,7 +63,7 @@ async fn attempt(
     })?;
     let only = |result| Answer { result, job: None };
     let handler = match &method.body {
-        Body::Read(handler) => return handler(&mut call, arguments).await.map(only),
+        Body::Read(handler) => return handler(&mut call, arguments).await.map(Spool::from).map(only),
         Body::CachedRead(handler) => return cached_read(call, method, handler, arguments, version).await.map(only),
         Body::Change(handler) => handler,
     };
@@ -83,17 +86,29 @@ async fn attempt(
 async fn cached_read(
     mut call: Call,
     method: &Method,
-    handler: &Erased<Cached<Bytes>>,
+    handler: &Erased<Cached<SpoolWriter>>,
     arguments: Map<String, Value>,
     version: Option<Version>,
-) -> Outcome<Bytes> {
+) -> Outcome<Spool> {
     let spelled = format!("{}{}", method.name, Value::Object(arguments.clone()));
-    if let Some(result) = version.as_ref().and_then(|version| call.app.results.get(version, &call.actor, &spelled)) {
+    let recall = |call: &Call| call.app.results.get(version.as_ref()?, &call.actor, &spelled);
+    if let Some(result) = recall(&call) {
         return Ok(result);
     }
+    let is_short = arguments.get("limit").and_then(Value::as_u64).is_some_and(|limit| limit <= SHORT_PAGE);
+    let mut _turn = None;
+    if let Some(lane) = method.lane.filter(|_| !is_short) {
+        _turn = Some(call.app.turn_in(lane).await?);
+        // While it waited, its caller may have lost their access, or made the same call on another connection.
+        call.session.confirm(&call.actor).await?;
+        if let Some(result) = recall(&call) {
+            return Ok(result);
+        }
+    }
     let Cached { result, shows } = handler(&mut call, arguments).await?;
+    let result = result.finish().await?;
     if let Some((version, shows)) = version.zip(shows) {
-        call.app.results.keep(&version, &call.actor, spelled, &result, shows);
+        call.app.results.keep(&version, &call.actor, spelled, result.clone(), shows);
     }
     Ok(result)
 }
@@ -140,7 +155,7 @@ async fn recall(call: &mut Call, key: &CallKey) -> Outcome<Option<Answer>> {
     Ok(key
         .recall(&mut call.session)
         .await?
-        .map(|(reply, job)| Answer { result: Bytes::copy_from_slice(reply.expose().as_bytes()), job }))
+        .map(|(reply, job)| Answer { result: Bytes::copy_from_slice(reply.expose().as_bytes()).into(), job }))
 }
 
 /// The change, its audit entry and its remembered reply take effect together.
@@ -167,7 +182,7 @@ async fn commit(
             key.remember(&mut call.session, &String::from_utf8_lossy(&result), job).await?;
         }
         call.session.commit().await?;
-        Ok(Answer { result, job })
+        Ok(Answer { result: result.into(), job })
     };
     let answer = attempt.await;
     call.session.roll_back().await;
@@ -184,7 +199,8 @@ async fn finish(app: &App, actor: &Actor, job: Job, queued: Answer) -> Outcome<A
             let viewer = replies::Viewer { actor, dialect: app.dialect, vault: &app.yard.vault };
             let result =
                 replies::job::results(&mut app.yard.session(), &viewer, std::slice::from_ref(&job)).await?.pop();
-            Ok(Answer { result: serde_json::to_vec(&result).map_err(Error::from)?.into(), ..queued })
+            let result = Bytes::from(serde_json::to_vec(&result).map_err(Error::from)?);
+            Ok(Answer { result: result.into(), ..queued })
         }
     }
 }

@@ -1,6 +1,8 @@
 //! The JSON around a call and around its reply.
 
+use axum::body::Body;
 use bytes::Bytes;
+use futures::{StreamExt, stream};
 use repoyard_base::secrets::Secret;
 use repoyard_base::text::{decode_document, shorten};
 use serde_json::value::RawValue;
@@ -9,6 +11,7 @@ use serde_json::{Map, Value, json};
 use super::failure::Failure;
 use crate::dialect::Dialect;
 use crate::http::json::Members;
+use crate::state::Spool;
 
 pub struct Request {
     pub key: Secret,
@@ -54,12 +57,36 @@ fn arguments(raw: &RawValue) -> Result<Map<String, Value>, Failure> {
     members.0.into_iter().map(read).collect()
 }
 
-pub fn reply(id: Option<&RawValue>, outcome: Result<Bytes, Failure>, dialect: &Dialect) -> Vec<u8> {
-    // Line breaks in JSON are never inside a string.
-    let id = id.map_or("null", RawValue::get).replace(['\n', '\r'], "");
+/// Returns the reply with its length.
+pub fn reply(id: Option<&RawValue>, outcome: Result<Spool, Failure>, dialect: &Dialect) -> (Body, u64) {
+    if let Some(long) = outcome.as_ref().ok().filter(|result| result.in_memory().is_none()) {
+        let start = Bytes::from(success_start(id));
+        let length = (start.len() + SUCCESS_END.len()) as u64 + long.length();
+        let parts =
+            stream::iter([Ok(start)]).chain(long.clone().into_stream()).chain(stream::iter([Ok(SUCCESS_END.into())]));
+        return (Body::from_stream(parts), length);
+    }
+    let whole = short_reply(id, outcome.map(|result| result.in_memory().cloned().unwrap_or_default()), dialect);
+    let length = whole.len() as u64;
+    (whole.into(), length)
+}
+
+const SUCCESS_END: &str = ",\"error\":null}";
+
+fn success_start(id: Option<&RawValue>) -> String {
+    format!("{{\"id\":{},\"result\":", spell_id(id))
+}
+
+/// Line breaks in JSON are never inside a string.
+fn spell_id(id: Option<&RawValue>) -> String {
+    id.map_or("null", RawValue::get).replace(['\n', '\r'], "")
+}
+
+fn short_reply(id: Option<&RawValue>, outcome: Result<Bytes, Failure>, dialect: &Dialect) -> Vec<u8> {
     match outcome {
-        Ok(result) => [b"{\"id\":", id.as_bytes(), b",\"result\":", &result, b",\"error\":null}"].concat(),
+        Ok(result) => [success_start(id).as_bytes(), &result, SUCCESS_END.as_bytes()].concat(),
         Err(failure) => {
+            let id = spell_id(id);
             let (error, detail) = failure.texts(dialect);
             let detail = detail.map(|detail| format!(",\"error_detail\":{}", json!(detail))).unwrap_or_default();
             format!(
@@ -86,7 +113,7 @@ mod tests {
         let dialect = Dialect::named("standard").unwrap();
         let answer = |body: &[u8]| {
             let (id, request) = parse(body);
-            reply(id.as_deref(), request.and_then(|request| request.arguments).map(|_| Bytes::from("1")), dialect)
+            short_reply(id.as_deref(), request.and_then(|request| request.arguments).map(|_| Bytes::from("1")), dialect)
         };
         assert_eq!(answer(sound), br#"{"id":{"n": 1.50},"result":1,"error":null}"#);
         for _ in 0..5000 {

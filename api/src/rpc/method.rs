@@ -13,15 +13,17 @@ use super::arguments::{Parameters, Repeatable, Waitable};
 use super::call::Call;
 use super::effect::{Cached, Change};
 use super::failure::Outcome;
+use super::list::List;
 use super::rule::{Rule, Users};
 use crate::dialect::{Dialect, InDialects};
+use crate::state::{Lane, SpoolWriter};
 
 /// A handler that takes and gives JSON.
 pub type Erased<T> = Box<dyn for<'a> Fn(&'a mut Call, Map<String, Value>) -> BoxFuture<'a, Outcome<T>> + Send + Sync>;
 
 pub enum Body {
     Read(Erased<Bytes>),
-    CachedRead(Erased<Cached<Bytes>>),
+    CachedRead(Erased<Cached<SpoolWriter>>),
     Change(Erased<Change<Bytes>>),
 }
 
@@ -32,6 +34,8 @@ pub struct Method {
     pub body: Body,
     /// Otherwise the dispatcher begins a transaction on the whole site before the handler runs.
     pub begins_its_own_transaction: bool,
+    /// Where a cached read queues if it has to be computed.
+    pub lane: Option<Lane>,
     pub parameters: Parameters,
     pub result: fn(&mut SchemaGenerator) -> Schema,
     /// For a method that can queue a job, the schema of the job's result.
@@ -57,8 +61,24 @@ pub trait Arguments: DeserializeOwned + JsonSchema + Send + 'static {}
 impl<A: DeserializeOwned + JsonSchema + Send + 'static> Arguments for A {}
 
 pub trait Reply: Serialize + JsonSchema + 'static {}
-
 impl<R: Serialize + JsonSchema + 'static> Reply for R {}
+
+/// A [`Reply`] or a [`List`].
+pub trait LongReply: JsonSchema + 'static {
+    fn encode(self) -> Outcome<SpoolWriter>;
+}
+
+impl<R: Reply> LongReply for R {
+    fn encode(self) -> Outcome<SpoolWriter> {
+        Ok(Vec::from(to_json(self)?).into())
+    }
+}
+
+impl<T: Reply> LongReply for List<T> {
+    fn encode(self) -> Outcome<SpoolWriter> {
+        Ok(self.into_json())
+    }
+}
 
 /// A method is for site admins alone until [`Self::open_to`] says otherwise.
 impl Method {
@@ -66,8 +86,8 @@ impl Method {
         Self::new::<A, R>(name, Body::Read(erase(handler, to_json)))
     }
 
-    pub fn cached_read<A: Arguments, R: Reply>(name: &'static str, handler: impl Handler<A, Cached<R>>) -> Self {
-        let encode = |Cached { result, shows }| Ok(Cached { result: to_json(result)?, shows });
+    pub fn cached_read<A: Arguments, R: LongReply>(name: &'static str, handler: impl Handler<A, Cached<R>>) -> Self {
+        let encode = |Cached { result, shows }| Ok(Cached { result: R::encode(result)?, shows });
         Self::new::<A, R>(name, Body::CachedRead(erase(handler, encode)))
     }
 
@@ -79,13 +99,14 @@ impl Method {
         method
     }
 
-    fn new<A: Arguments, R: Reply>(name: &'static str, body: Body) -> Self {
+    fn new<A: Arguments, R: JsonSchema>(name: &'static str, body: Body) -> Self {
         Self {
             name,
             aliases: &[],
             rule: Rule::AdminsOnly,
             body,
             begins_its_own_transaction: false,
+            lane: None,
             parameters: Parameters::of::<A>(),
             result: SchemaGenerator::subschema_for::<R>,
             job_result: None,
@@ -99,6 +120,11 @@ impl Method {
     /// For a handler that does slow work first, or needs only one repository to itself. It checks again in its transaction.
     pub fn begins_its_own_transaction(self) -> Self {
         Self { begins_its_own_transaction: true, ..self }
+    }
+
+    /// For a cached read that takes longer the larger the site is, unless it is given a small `limit`.
+    pub fn waits_in(self, lane: Lane) -> Self {
+        Self { lane: Some(lane), ..self }
     }
 
     pub fn also_named(self, aliases: &'static [&'static str]) -> Self {

@@ -6,6 +6,7 @@ mod dispatch;
 mod effect;
 mod envelope;
 mod failure;
+mod list;
 mod method;
 mod methods;
 pub mod openrpc;
@@ -20,7 +21,7 @@ use std::time::Instant;
 use axum::Extension;
 use axum::body::Body;
 use axum::extract::State;
-use axum::http::{HeaderMap, Method, header};
+use axum::http::{HeaderMap, HeaderValue, Method, header};
 use axum::response::{IntoResponse, Response};
 use repoyard_domain::accounts::auth::{Credential, Refusal};
 
@@ -69,8 +70,10 @@ pub(crate) async fn endpoint(
     let outcome = answer.as_ref().map_or_else(|failure| failure.code.clone(), |_| "ok".into());
     app.meters.count_call(method, &outcome, started.elapsed());
     let summary = Summary { method, outcome, job: answer.as_ref().ok().and_then(|answer| answer.job).map(|job| job.0) };
-    let reply = envelope::reply(id.as_deref(), answer.map(|answer| answer.result), app.dialect);
-    ([(header::CONTENT_TYPE, "application/json")], Extension(summary), reply).into_response()
+    let (reply, length) = envelope::reply(id.as_deref(), answer.map(|answer| answer.result), app.dialect);
+    let headers =
+        [(header::CONTENT_TYPE, HeaderValue::from_static("application/json")), (header::CONTENT_LENGTH, length.into())];
+    (headers, Extension(summary), reply).into_response()
 }
 
 async fn answer(app: &App, client: &Client, request: Request) -> Result<Answer, Failure> {

@@ -3,9 +3,11 @@
 mod gate;
 mod meters;
 mod results;
+mod spool;
 
 use std::ops::Deref;
 use std::sync::Arc;
+use std::time::Duration;
 
 use repoyard_base::{Error, Result};
 use repoyard_domain::Yard;
@@ -19,7 +21,19 @@ use self::gate::Gate;
 use self::meters::Meters;
 use self::results::Results;
 pub use self::results::Shows;
+pub use self::spool::{Spool, SpoolWriter};
 use crate::dialect::Dialect;
+
+/// How long a listing waits for those before it.
+const LISTING_PATIENCE: Duration = Duration::from_secs(300);
+
+/// A queue for reads that grow with the site, so that they leave cores, memory and connections to small calls.
+#[derive(Clone, Copy)]
+pub enum Lane {
+    /// By far the longest, and so kept from holding up the others.
+    Repos,
+    Others,
+}
 
 #[derive(Clone)]
 pub struct App(Arc<Parts>);
@@ -35,6 +49,7 @@ pub struct Parts {
     transfers: Gate,
     /// Apart from `transfers`, whose holders may be waiting for the very repository that a push has locked.
     pushes: Gate,
+    lanes: [Gate; 2],
 }
 
 impl Deref for App {
@@ -49,6 +64,10 @@ impl App {
         let most_transfers = yard.settings.max_transfers as usize;
         let transfers = Gate::new(most_transfers, 2 * yard.settings.stall_limit, "transfers");
         let pushes = Gate::new(most_transfers, 2 * yard.settings.stall_limit, "pushes");
+        let cores = std::thread::available_parallelism().map_or(1, usize::from);
+        // Each listing can use two connections.
+        let width = (cores / 2).min(yard.settings.database_connections as usize / 5).max(1);
+        let lanes = [(); 2].map(|()| Gate::new(width, LISTING_PATIENCE, "listings"));
         let results = Results::default();
         let meters = Meters::new().map_err(Error::internal)?;
         let tasks = TaskTracker::new();
@@ -62,6 +81,7 @@ impl App {
             stop,
             transfers,
             pushes,
+            lanes,
         })))
     }
 
@@ -73,6 +93,10 @@ impl App {
     /// The same for storing a push that has been received.
     pub async fn storing_slot(&self) -> Result<OwnedSemaphorePermit> {
         self.pushes.enter().await
+    }
+
+    pub async fn turn_in(&self, lane: Lane) -> Result<OwnedSemaphorePermit> {
+        self.lanes[lane as usize].enter().await
     }
 
     /// Runs a change to its end, even if its client goes away.

@@ -1,9 +1,10 @@
 //! The results of reads, kept for as long as the database's version shows them to be current.
 
-use bytes::Bytes;
 use repoyard_base::cache::Cache;
 use repoyard_base::ids::{RepoId, UserId};
 use repoyard_domain::{Actor, Version};
+
+use super::Spool;
 
 /// Whose state, tip, lock and mirror health a result shows.
 #[derive(Clone, Copy)]
@@ -25,7 +26,7 @@ impl Shows {
 
 #[derive(Clone)]
 struct Entry {
-    result: Bytes,
+    result: Spool,
     shows: Shows,
     /// What [`Shows::touches`] was before the result was read.
     touches: i64,
@@ -48,16 +49,14 @@ impl Default for Results {
 }
 
 impl Results {
-    pub fn get(&self, now: &Version, actor: &Actor, call: &str) -> Option<Bytes> {
+    pub fn get(&self, now: &Version, actor: &Actor, call: &str) -> Option<Spool> {
         let Entry { result, shows, touches } = self.0.get(&(now.generation, caller(actor), call.to_owned()))?;
         (shows.touches(now) == touches).then_some(result)
     }
 
     /// `before` is a version from before the result was read.
-    pub fn keep(&self, before: &Version, actor: &Actor, call: String, result: &Bytes, shows: Shows) {
-        // A copy, since the original's buffer may be twice as large.
-        let bytes = result.len() + call.len();
-        let result = Bytes::copy_from_slice(result);
+    pub fn keep(&self, before: &Version, actor: &Actor, call: String, result: Spool, shows: Shows) {
+        let bytes = result.weight() + call.len();
         self.0.insert(
             (before.generation, caller(actor), call),
             Entry { result, shows, touches: shows.touches(before) },

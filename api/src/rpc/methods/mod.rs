@@ -77,5 +77,5 @@ mod prelude {
     pub use crate::rpc::method::Method;
     pub use crate::rpc::replies::{Date, Done, Either};
     pub use crate::rpc::rule::Users;
-    pub use crate::state::Shows;
+    pub use crate::state::{Lane, Shows};
 }

@@ -16,7 +16,7 @@ use crate::rpc::replies::user::Member;
 pub fn methods() -> Vec<Method> {
     vec![
         Method::cached_read("get_repo_group", get_repo_group),
-        Method::cached_read("get_repo_groups", get_repo_groups),
+        Method::cached_read("get_repo_groups", get_repo_groups).waits_in(Lane::Others),
         Method::change("create_repo_group", create_repo_group),
         Method::change("update_repo_group", update_repo_group).begins_its_own_transaction(),
         Method::change("delete_repo_group", delete_repo_group),

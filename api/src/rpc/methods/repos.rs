@@ -16,6 +16,7 @@ use repoyard_vcs::Refs;
 use super::prelude::*;
 use crate::dialect::fill;
 use crate::rpc::arguments::Landing;
+use crate::rpc::list::List;
 use crate::rpc::replies::changeset::RefsView;
 use crate::rpc::replies::job::{AboutRepo, Created, RepoMessage, failed};
 use crate::rpc::replies::repo::RepoView;
@@ -27,6 +28,7 @@ pub fn methods() -> Vec<Method> {
         Method::cached_read("get_repo", get_repo)
             .open_to(Users::WithRepoLevel(Level::Read), InDialects::AllButRhodecode),
         Method::cached_read("get_repos", get_repos)
+            .waits_in(Lane::Repos)
             .open_to(Users::Any("any user, for the repositories that they may read"), InDialects::AllButRhodecode),
         Method::change("create_repo", create_repo)
             .open_to(Users::Any(may_create), InDialects::All)
@@ -121,10 +123,16 @@ struct GetRepos {
     page: Page,
 }
 
-async fn get_repos(call: &mut Call, args: GetRepos) -> Outcome<Cached<Vec<RepoView>>> {
+async fn get_repos(call: &mut Call, args: GetRepos) -> Outcome<Cached<List<RepoView>>> {
+    let mut rest = Some(repos::list_in_batches(&call.app.yard, &call.actor, &args.page.into())?);
+    let mut list = List::new();
     let (session, viewer) = call.replying();
-    let found = repos::list(session, viewer.actor, &args.page.into()).await?;
-    Ok(Cached::showing(Shows::AnyRepo, viewer.repos(session, found).await?))
+    while let Some(batches) = rest {
+        let batch;
+        (batch, rest) = batches.next().await?;
+        list.extend(viewer.repos(session, batch).await?).await?;
+    }
+    Ok(Cached::showing(Shows::AnyRepo, list))
 }
 
 #[derive(Deserialize, JsonSchema)]

@@ -16,6 +16,7 @@ pub fn methods() -> Vec<Method> {
             .open_to(Users::WithUserGroupLevel(Level::Read), InDialects::OfKallithea)
             .also_named(&["get_users_group"]),
         Method::cached_read("get_user_groups", get_user_groups)
+            .waits_in(Lane::Others)
             .open_to(Users::Any(readers), InDialects::OfKallithea)
             .also_named(&["get_users_groups"]),
         Method::change("create_user_group", create_user_group)

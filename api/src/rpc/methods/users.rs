@@ -15,8 +15,10 @@ use crate::rpc::replies::user::UserView;
 
 pub fn methods() -> Vec<Method> {
     vec![
-        Method::cached_read("get_user", get_user).open_to(Users::Themselves, InDialects::AllButRhodecode),
-        Method::cached_read("get_users", get_users),
+        Method::cached_read("get_user", get_user)
+            .waits_in(Lane::Others)
+            .open_to(Users::Themselves, InDialects::AllButRhodecode),
+        Method::cached_read("get_users", get_users).waits_in(Lane::Others),
         Method::change("create_user", create_user).begins_its_own_transaction(),
         Method::change("update_user", update_user).begins_its_own_transaction(),
         Method::change("delete_user", delete_user),

@@ -15,19 +15,19 @@ pub mod transfer;
 pub mod trash;
 pub mod update;
 
-use crate::jobs::Job;
 use std::time::Duration;
 
 use repoyard_base::clock::Time;
 use repoyard_base::ids::{RepoGroupId, RepoId, UserId};
 use repoyard_base::names::{self, Ref};
 use repoyard_base::{Error, Result, Vcs, word_enum};
-use repoyard_store::db::{Json, Listing, Param, id_list};
+use repoyard_store::db::{Batches, Json, Listing, Param, id_list};
 use repoyard_vcs::upstream::{self, Upstream};
 use repoyard_vcs::{Backend, Changeset};
 
 use crate::access::{self, Level};
 use crate::accounts::User;
+use crate::jobs::Job;
 use crate::{Actor, Session, Yard};
 
 /// How long a call waits for a push or a job to finish writing.
@@ -159,10 +159,12 @@ impl Repo {
 
 /// The readable repositories that meet `condition`, whose values start at `$4`.
 async fn select(session: &mut Session, actor: &Actor, condition: &str, values: Vec<Param>) -> Result<Vec<Repo>> {
+    session.all(&select_sql(condition), actor.params(values)).await
+}
+
+fn select_sql(condition: &str) -> String {
     let readable = concat!(level_sql!("repo_grants", "r", "r.private = 0"), " > 0");
-    session
-        .all(&format!("SELECT {} FROM repos r WHERE {readable} AND {condition}", Repo::COLUMNS), actor.params(values))
-        .await
+    format!("SELECT {} FROM repos r WHERE {readable} AND {condition}", Repo::COLUMNS)
 }
 
 /// Finds a repository that the actor may read.
@@ -231,8 +233,16 @@ pub async fn by_ids(session: &mut Session, actor: &Actor, ids: Vec<RepoId>) -> R
 }
 
 pub async fn list(session: &mut Session, actor: &Actor, listing: &Listing) -> Result<Vec<Repo>> {
-    let condition = format!("{} ORDER BY r.name_key {}", listing.filter("r.name_key", 4), listing.page());
-    select(session, actor, &condition, params![listing.pattern()?]).await
+    select(session, actor, &listed(listing), params![listing.pattern()?]).await
+}
+
+/// As [`list`], for more than should be in memory at once.
+pub fn list_in_batches(yard: &Yard, actor: &Actor, listing: &Listing) -> Result<Batches<Repo>> {
+    Ok(yard.db.read_in_batches(select_sql(&listed(listing)), actor.params(params![listing.pattern()?])))
+}
+
+fn listed(listing: &Listing) -> String {
+    format!("{} ORDER BY r.name_key {}", listing.filter("r.name_key", 4), listing.page())
 }
 
 /// The repositories directly in a group, or at the top.

@@ -85,7 +85,7 @@ impl Findings {
         self.check(
             "queue",
             yard.queue.check().await.map(|()| queue.to_owned()),
-            "Start or mend Redis, or correct `redis_url`. Jobs start up to two seconds late until then.",
+            "Start Redis, give it memory and rights, or correct `redis_url`. Jobs start up to two seconds late until then.",
         );
         self.check("git", program(yard, Vcs::Git, OLDEST_GIT).await, "Install Git 2.37 or later: apt-get install git");
         match program(yard, Vcs::Hg, OLDEST_HG).await {

@@ -2,6 +2,7 @@
 
 #[macro_use]
 mod value;
+mod batches;
 mod conditions;
 mod connection;
 mod listing;
@@ -23,6 +24,7 @@ use repoyard_base::clock::Time;
 use repoyard_base::{Error, Result};
 use tokio::sync::{OwnedSemaphorePermit, Semaphore};
 
+pub use self::batches::Batches;
 pub use self::conditions::Conditions;
 use self::connection::{Statement, locked};
 pub use self::listing::Listing;
