@@ -6,10 +6,10 @@ import re
 import tempfile
 from pathlib import Path
 
-from bench import beside, embedded, scaled
+from bench import beside, crowded, embedded, scaled
 from support.api import Api
 
-PARTS = ["beside", "embedded", "scaled"]
+PARTS = ["beside", "embedded", "scaled", "crowded"]
 
 
 def main() -> None:
@@ -30,6 +30,8 @@ def main() -> None:
             embedded.run(Path(scratch) / "embedded")
         if "scaled" in parts:
             scaled.run(Path(scratch) / "scaled")
+        if "crowded" in parts:
+            crowded.run(Path(scratch) / "crowded")
 
 
 main()

@@ -9,6 +9,8 @@ from faults.run import LONG, SHORT, fault_run
 from faults.sabotage import show_that_the_run_can_fail
 from support.installation import TARGET
 
+LONGEST_WAIT = 10
+
 
 def main() -> None:
     parser = argparse.ArgumentParser(prog="scripts/faults", description="Runs jobs while processes and services fail.")
@@ -21,6 +23,8 @@ def main() -> None:
     with tempfile.TemporaryDirectory() as folder:
         figures = fault_run(Path(folder), TARGET / "debug", LONG if options.long else SHORT, options.seed)
     print(json.dumps(figures, indent=2))
+    if max(figures["longest_wait_of_others"].values()) > LONGEST_WAIT:
+        raise SystemExit(f"A stall held others up for more than {LONGEST_WAIT} seconds.")
 
 
 main()

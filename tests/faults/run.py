@@ -8,10 +8,12 @@ from concurrent.futures import ThreadPoolExecutor
 from dataclasses import dataclass
 from pathlib import Path
 
+from faults.bystander import Bystander
 from faults.cluster import Cluster
+from faults.mischief import Mischief
 from faults.workload import RACES, Workload
 from support.api import Json
-from support.services import sql, until
+from support.services import until
 from support.upstream import Upstream
 from support.vcs import verify
 
@@ -24,7 +26,7 @@ class Size:
     faults: int
 
 
-SHORT, LONG = Size(jobs=100, faults=12), Size(jobs=2000, faults=100)
+SHORT, LONG = Size(jobs=100, faults=12), Size(jobs=5000, faults=300)
 
 # The database itself notes every write to a job that has ended, whatever the programs believe they did.
 WITNESS = """
@@ -41,7 +43,7 @@ def fault_run(folder: Path, binaries: Path, size: Size, seed: int) -> dict[str, 
     chance, started = random.Random(seed), time.monotonic()
     with contextlib.ExitStack() as cleanup:
         cluster = Cluster(folder / "yard", binaries, cleanup)
-        sql(cluster.database, WITNESS)
+        cluster.rows(WITNESS)
         upstreams = [
             cleanup.enter_context(contextlib.closing(Upstream.new(vcs, folder / vcs))) for vcs in ("git", "hg")
         ]
@@ -49,13 +51,15 @@ def fault_run(folder: Path, binaries: Path, size: Size, seed: int) -> dict[str, 
             upstream.delay = 0.05
         workload, faults = Workload(cluster, upstreams, folder), Counter[str]()
 
+        bystander = Bystander(cluster, folder)
+        mischief = Mischief(cluster, bystander)
         with ThreadPoolExecutor() as pool:
             tasks = [workload.make_calls, workload.make_calls, workload.commit_and_push]
             running = [pool.submit(task, random.Random(chance.random())) for task in tasks]
             try:
                 while faults.total() < size.faults or len(workload.accepted) < size.jobs:
-                    for fault in chance.sample(cluster.faults, len(cluster.faults)):
-                        time.sleep(chance.uniform(0.3, 1.5))
+                    for fault in chance.sample(mischief.faults, len(mischief.faults)):
+                        time.sleep(chance.uniform(0.2, 1))
                         fault(chance)
                         faults[fault.__name__] += 1
                     assert faults.total() < 5 * size.faults, "the jobs do not get on"
@@ -67,13 +71,12 @@ def fault_run(folder: Path, binaries: Path, size: Size, seed: int) -> dict[str, 
                 task.result()
 
         figures = check_jobs(cluster, workload) | check_repositories(cluster, workload)
+        figures["longest_wait_of_others"] = bystander.longest
         return {"seed": seed, "seconds": round(time.monotonic() - started), "faults": dict(faults), **figures}
 
 
 def check_jobs(cluster: Cluster, workload: Workload) -> dict[str, Json]:
-    def rows(query: str) -> list[list[str]]:
-        return sql(cluster.database, query)
-
+    rows = cluster.rows
     until(lambda: not rows("SELECT id FROM jobs WHERE finished_at IS NULL"), "every job has ended", seconds=90)
     assert not (late := rows("SELECT * FROM late_writes")), f"jobs were written to after they had ended: {late[:5]}"
     twice = rows(
@@ -97,12 +100,14 @@ def check_jobs(cluster: Cluster, workload: Workload) -> dict[str, Json]:
 
 
 def check_repositories(cluster: Cluster, workload: Workload) -> dict[str, Json]:
-    admin, root = cluster.apis[0].admin, cluster.yard.root
+    admin, root = cluster.apis[0].process.admin, cluster.yard.root
     until(
-        lambda: not sql(cluster.database, "SELECT id FROM repos WHERE tip_doubted_at IS NOT NULL AND state = 'ready'"),
+        lambda: not cluster.rows("SELECT id FROM repos WHERE tip_doubted_at IS NOT NULL AND state = 'ready'"),
         "pushes are settled",
     )
     cluster.yard.wait_until_clean()
+    until(lambda: not cluster.yard.journals(), "every move is settled")
+    assert cluster.rows("SELECT older_than_root FROM installation") == [["0"]], "commits were taken for lost"
     scan = admin("rescan_repos", dry_run=True, wait=True)
     assert scan["added"] == scan["missing"] == scan["skipped"] == [], f"database and disk disagree: {scan}"
     trash = {str(repo["repo_id"]): repo["repo_type"] for repo in admin("get_deleted_repos")}
@@ -115,7 +120,8 @@ def check_repositories(cluster: Cluster, workload: Workload) -> dict[str, Json]:
         name = repo["repo_name"]
         assert repo["state"] == "ready", repo
         verify(repo["repo_type"], root / name)
-        assert repo["last_changeset"] == admin("get_changesets", repoid=name, start="tip")[0], name
+        stored = [repo["last_changeset"]] if repo["last_changeset"]["revision"] >= 0 else []
+        assert stored == admin("get_changesets", repoid=name, start="tip"), name
         if repo["clone_uri"]:
             admin("pull", repoid=name, wait=True)
             assert admin.tip(name) == heads[repo["clone_uri"]], name

@@ -30,7 +30,7 @@ class Workload:
 
     def add_repository_that_needs_repacking(self) -> None:
         reply = self.call("packs", "create_repo", repo_name="packs", repo_type="git", clone_uri=self.upstreams[0].url)
-        self.cluster.apis[0].admin.ended(reply["result"]["job_id"])
+        self.cluster.apis[0].process.admin.ended(reply["result"]["job_id"])
         for number in range(35):
             git = ["git", f"--git-dir={self.cluster.yard.root}/packs"]
             blob = run(*git, "hash-object", "-w", "--stdin", stdin=b"%d" % number)
@@ -75,5 +75,5 @@ class Workload:
             chance.choice(self.upstreams).work.commit()
             work = chance.choice(self.pushers)
             head, name = work.commit(), f"pushed-{work.vcs}"
-            if work.push(chance.choice(self.cluster.apis).admin.remote(name))[0]:
+            if work.push(chance.choice(self.cluster.apis).process.admin.remote(name))[0]:
                 self.acknowledged[name] = head

@@ -16,6 +16,9 @@ class Link:
     is_silent: bool = False
     is_open: bool = True
 
+    def silence(self) -> None:
+        self.is_silent = True
+
     def cut(self) -> None:
         self.is_open = False
         for end in (self.client, self.server):
@@ -41,13 +44,11 @@ class Relay:
     def links(self) -> list[Link]:
         return [link for link in self._links if link.is_open and not link.is_silent]
 
-    def when_sent(
-        self, text: bytes, action: Callable[[Link], object], condition: Callable[[], object] = lambda: True
-    ) -> None:
+    def when_sent(self, text: bytes, action: Callable[[Link], object]) -> None:
         """Acts once, just before the server would get `text`."""
 
         def watcher(link: Link, data: bytes) -> bool:
-            if text not in data or not condition():
+            if text not in data:
                 return False
             action(link)
             return True
@@ -55,8 +56,8 @@ class Relay:
         self.fired.clear()
         self.watcher = watcher
 
-    def silence_at(self, text: bytes, condition: Callable[[], object] = lambda: True) -> None:
-        self.when_sent(text, lambda link: setattr(link, "is_silent", True), condition)
+    def silence_at(self, text: bytes) -> None:
+        self.when_sent(text, Link.silence)
 
     def cut(self) -> None:
         links, self._links = self._links, []
