@@ -67,6 +67,30 @@ impl Policy {
     }
 }
 
+/// The `upstream_no_proxy` setting: ranges, and names with all below them.
+#[derive(Clone, Debug, Default)]
+pub struct NoProxy {
+    listed: Policy,
+    has_all: bool,
+}
+
+impl NoProxy {
+    pub fn parse<'a>(entries: impl Iterator<Item = &'a str>) -> Result<Self, String> {
+        let (stars, others): (Vec<_>, Vec<_>) = entries.partition(|entry| *entry == "*");
+        let listed = Policy::parse(others.into_iter().map(|entry| entry.trim_start_matches(['*', '.'])))?;
+        Ok(Self { listed, has_all: !stars.is_empty() })
+    }
+
+    pub fn has_host(&self, host: &str) -> bool {
+        let host = format!(".{}", host.trim_end_matches('.').to_lowercase());
+        self.has_all || self.listed.hosts.iter().any(|domain| host.ends_with(&format!(".{domain}")))
+    }
+
+    pub fn has_addresses(&self, addresses: &[IpAddr]) -> bool {
+        addresses.iter().any(|address| self.listed.ranges.iter().any(|range| range.contains(address)))
+    }
+}
+
 /// The IPv4 address that a mapped, NAT64 or 6to4 address leads to.
 fn unwrapped(address: IpAddr) -> IpAddr {
     let IpAddr::V6(v6) = address else { return address };
@@ -120,5 +144,13 @@ mod tests {
         let public = "203.0.113.5".parse().unwrap();
         let inner = "10.0.0.1".parse().unwrap();
         assert_eq!(Policy::default().admit("host", vec![inner, public]), Ok(vec![public]));
+    }
+
+    #[test]
+    fn a_name_that_needs_no_proxy_covers_those_below_it() {
+        let direct = NoProxy::parse(["Corp.example", "*.lab", ".home", "10.0.0.0/8"].into_iter()).unwrap();
+        assert!(["corp.example", "git.CORP.example.", "a.b.lab", "home"].iter().all(|host| direct.has_host(host)));
+        assert!(!["notcorp.example", "corp.example.org"].iter().any(|host| direct.has_host(host)));
+        assert!(direct.has_addresses(&["10.1.2.3".parse().unwrap()]) && !direct.has_addresses(&[]));
     }
 }

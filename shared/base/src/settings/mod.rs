@@ -7,13 +7,13 @@ use std::path::{Path, PathBuf};
 use std::time::Duration;
 
 use ipnet::IpNet;
-use url::Url;
+use url::{Position, Url};
 
 use self::source::Source;
 use crate::Result;
-use crate::addresses::{Policy, parse_range};
+use crate::addresses::{NoProxy, Policy, parse_range};
 use crate::secrets::Secret;
-use crate::text::{parse_duration, parse_flag};
+use crate::text::{decode_document, parse_duration, parse_flag};
 
 const DAY: u64 = 86_400;
 
@@ -37,6 +37,9 @@ pub struct Settings {
     pub anonymous: Option<bool>,
     pub api_access_controllers_whitelist: Vec<String>,
     pub upstream_allow: Policy,
+    pub upstream_proxy: Option<Secret>,
+    pub upstream_no_proxy: NoProxy,
+    pub upstream_ca_file: Option<PathBuf>,
     pub trusted_proxies: Vec<IpNet>,
     /// Unset: public only to a loopback client of a server that listens on loopback.
     pub metrics_public: Option<bool>,
@@ -85,6 +88,11 @@ impl Settings {
                 .take("api_access_controllers_whitelist", |names| Ok(list(names).map(str::to_owned).collect()))?
                 .unwrap_or_default(),
             upstream_allow: source.take("upstream_allow", |entries| Policy::parse(list(entries)))?.unwrap_or_default(),
+            upstream_proxy: source.take("upstream_proxy", proxy)?,
+            upstream_no_proxy: source
+                .take("upstream_no_proxy", |entries| NoProxy::parse(list(entries)))?
+                .unwrap_or_default(),
+            upstream_ca_file: source.take("upstream_ca_file", certificates)?,
             trusted_proxies: source
                 .take("trusted_proxies", |ranges| list(ranges).map(parse_range).collect())?
                 .unwrap_or_default(),
@@ -160,6 +168,27 @@ fn url_of(text: &str, schemes: &[&str]) -> Result<Secret, String> {
     }
 }
 
+/// The message leaves the value out, since it may hold a password.
+fn proxy(text: &str) -> Result<Secret, String> {
+    let url = Url::parse(&if text.contains("://") { text.to_owned() } else { format!("http://{text}") }).ok();
+    let url = url.filter(|url| url.scheme() == "http" && url.path() == "/");
+    let url =
+        url.ok_or("it must be like http://proxy.example.com:3128, with user:password@ before the host if needed")?;
+    // Spelled out, since Git would take no port to mean 1080.
+    Ok(Secret::new(format!("{}:{}", &url[..Position::AfterHost], url.port().unwrap_or(80))))
+}
+
+fn certificates(text: &str) -> Result<PathBuf, String> {
+    let file = path(text)?;
+    let content = std::fs::read(&file).map_err(|error| format!("cannot read {}: {error}", file.display()))?;
+    match decode_document(&content).is_ok_and(|text| text.contains("-----BEGIN CERTIFICATE-----")) {
+        true => Ok(file),
+        false => {
+            Err(format!("{} has no certificate in PEM form; `openssl x509 -inform der` converts one", file.display()))
+        }
+    }
+}
+
 fn admin_key(text: &str) -> Result<Secret, String> {
     if text.len() < 20 || !text.bytes().all(|byte| byte.is_ascii_alphanumeric() || b"-_".contains(&byte)) {
         return Err("it must be at least 20 letters and digits (generated keys have 40)".to_owned());
@@ -230,7 +259,9 @@ mod tests {
         let example = include_str!("../../../../deploy/repoyard.toml");
         let uncommented: Vec<_> =
             example.lines().filter(|line| !line.starts_with("# ")).map(|line| line.trim_start_matches('#')).collect();
-        read(&uncommented.join("\n"), &[]).unwrap();
+        let authority = tempfile::NamedTempFile::new().unwrap();
+        std::fs::write(authority.path(), "-----BEGIN CERTIFICATE-----").unwrap();
+        read(&uncommented.join("\n"), &[("REPOYARD_UPSTREAM_CA_FILE", authority.path().to_str().unwrap())]).unwrap();
         let names = include_str!("mod.rs")
             .split(".take(\"")
             .skip(1)
