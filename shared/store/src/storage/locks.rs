@@ -1,6 +1,6 @@
 //! Locks between processes, as single bytes of one file. The kernel frees them when a process dies.
 //!
-//! Byte `n` guards repository `n`, bytes from 2^48 staging folders, and bytes from 2^62 move journals.
+//! Byte `n` guards repository `n`, bytes from 2^44 Mercurial's stores, from 2^48 staging folders and from 2^62 move journals.
 //!
 //! A frozen process keeps its locks. So whoever holds repository `n` also takes and drops byte 2^46 + `n` in turn, and
 //! those who wait can tell a long push from a holder that will never finish.
@@ -20,6 +20,7 @@ use repoyard_base::{Error, IoContext, Result};
 use super::Storage;
 
 pub(super) const JOURNAL_BYTES: i64 = 1 << 62;
+const STORE_BYTES: i64 = 1 << 44;
 const PULSE_BYTES: i64 = 1 << 46;
 const POLL: Duration = Duration::from_millis(5);
 const PULSE: Duration = Duration::from_millis(250);
@@ -102,6 +103,11 @@ impl Storage {
             }
         }
         Ok(Ok(lock))
+    }
+
+    /// As [`Self::lock_repos`], for a store that several repositories can share. Take the repository's lock first.
+    pub async fn lock_store(&self, store: u64, sharing: Sharing, patience: Duration) -> Result<Lock> {
+        self.lock_repos(&[RepoId(STORE_BYTES | (store as i64 & (STORE_BYTES - 1)))], sharing, patience).await
     }
 
     /// Locks repositories against other writers, waiting up to `patience` for those that show signs of life.
