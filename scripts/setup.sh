@@ -36,6 +36,15 @@ need_build_tools() {
     install_missing 'has cc' build-essential 'has git' git "$@"
 }
 
+# Installs another Mercurial than the system's into the target folder, and looks for a later one once a week.
+need_mercurial() {
+    local folder=$target/hg-$1
+    [[ $(find "$folder/installed" -mtime -7 2>/dev/null) ]] && return
+    python3 -m venv "$folder"
+    "$folder/bin/pip" install --quiet --disable-pip-version-check --upgrade "$2"
+    touch "$folder/installed"
+}
+
 # Everything that the tests use, and a Python environment with their libraries in the target folder.
 need_test_tools() {
     need_build_tools \
@@ -43,10 +52,14 @@ need_test_tools() {
         'has chromium' chromium 'has chromedriver' chromium-driver 'has nginx' nginx-light 'has openssl' openssl \
         'has curl' curl 'has unzip' unzip 'has dpkg-shlibdeps' dpkg-dev 'has systemd-analyze' systemd \
         'has pgbouncer' pgbouncer 'ls /usr/lib/*/faketime' libfaketime \
+        'has sshd' openssh-server 'has strace' strace \
+        'python3 -c "import os, sysconfig; os.stat(sysconfig.get_path(\"include\") + \"/Python.h\")"' python3-dev \
         'has shellcheck' shellcheck 'python3 -c "import ensurepip"' python3-venv
     if ! cmp -s tests/requirements.txt "$target/venv/requirements.txt"; then
         python3 -m venv --clear "$target/venv"
         "$target/venv/bin/pip" install --quiet --disable-pip-version-check -r tests/requirements.txt
         cp tests/requirements.txt "$target/venv/"
     fi
+    need_mercurial oldest 'mercurial==6.0.*'
+    need_mercurial newest mercurial
 }

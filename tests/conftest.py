@@ -98,6 +98,11 @@ def upstream(new_upstream, vcs):
 
 
 @pytest.fixture
+def git(new_upstream):
+    return new_upstream("git")
+
+
+@pytest.fixture
 def pushed(folder):
     """Creates a repository, pushes a commit to it, and returns the working copy."""
 

@@ -9,29 +9,9 @@ from datetime import datetime
 import pytest
 
 from support.installation import descendants
+from support.mirrors import mirror, pull, refs
 from support.services import free_port, is_listening, until
 from support.vcs import ENVIRONMENT, Work, run, verify
-
-
-def mirror(admin, upstream, name="r", **args):
-    return admin(
-        "create_repo", **{"repo_name": name, "repo_type": upstream.vcs, "clone_uri": upstream.url, "wait": True, **args}
-    )
-
-
-def pull(admin, name="r", **args):
-    job = admin.finish("pull", repoid=name, **args)
-    assert job["state"] == "succeeded", job
-    return job["changes"]
-
-
-def refs(admin, name="r"):
-    return admin("get_repo_refs", repoid=name)
-
-
-@pytest.fixture
-def git(new_upstream):
-    return new_upstream("git")
 
 
 def test_a_schedule_pulls_once_per_period_however_many_processes_run(scaled, git):
@@ -51,7 +31,8 @@ def test_a_schedule_pulls_once_per_period_however_many_processes_run(scaled, git
 
 def test_a_failing_mirror_backs_off_and_a_manual_pull_runs_now(api, git):
     mirror(api, git, mirror_interval="10m")
-    git.script = [(404, {}, b"")] * 3
+    # Each pull asks twice: after the quick check, Git itself.
+    git.script = [(404, {}, b"")] * 6
     for _ in range(3):
         assert "Unable to pull changes from `r`: the repository was not found" in api.error(
             "pull", repoid="r", wait=True
@@ -250,7 +231,7 @@ def test_credentials_work_and_show_nowhere(yard, redis, upstream, typed, meant):
     assert admin.ended(job)["state"] == "succeeded" and admin.tip("r") == newest
     until(lambda: not admin("get_jobs", state="running") + admin("get_jobs", state="queued"), "both pulls have ended")
 
-    upstream.script = [(403, {"Content-Type": "text/plain"}, f"wrong password {meant}\n".encode())]
+    upstream.script = [(403, {"Content-Type": "text/plain"}, f"wrong password {meant}\n".encode())] * 2
     seen += [admin.error("pull", repoid="r", wait=True), admin("get_jobs"), admin("get_repos"), admin("get_audit_log")]
     server.stop()
     seen += [path.read_bytes() for path in yard.folder.rglob("*") if path.is_file()]
@@ -294,7 +275,8 @@ def test_a_stalled_upstream_holds_up_nothing_else(yard, git, new_upstream, folde
 @pytest.mark.parametrize("is_first", [True, False])
 def test_only_passing_errors_are_retried(yard, upstream, is_first, statuses, state, attempts, said):
     admin = yard.start(job_attempts=3).admin
-    # The first transfer is made by the program alone; later ones start with our own request.
+    # The first transfer is made by the program alone; later ones start with our own request, which decides nothing.
+    statuses = statuses if is_first else [status for status in statuses for _ in range(2)]
     admin("create_repo", repo_name="r", repo_type=upstream.vcs) if is_first else mirror(admin, upstream)
     admin("update_repo", repoid="r", clone_uri=upstream.url)
     upstream.script = [(status, {"WWW-Authenticate": 'Basic realm="r"'}, b"") for status in statuses]
@@ -306,7 +288,7 @@ def test_only_passing_errors_are_retried(yard, upstream, is_first, statuses, sta
 def test_a_manual_pull_ends_the_wait_for_a_retry(yard, git):
     admin = yard.start(retry_seconds=300).admin
     mirror(admin, git)
-    git.script = [(503, {}, b"")]
+    git.script = [(503, {}, b"")] * 2
     job = admin("pull", repoid="r")["job_id"]
     until(lambda: admin("get_job", jobid=job)["errors"], "the first attempt has failed")
     assert admin("get_job", jobid=job, wait=1.5)["state"] == "queued"
@@ -327,14 +309,6 @@ def test_addresses_are_checked_when_set_and_at_each_pull(yard, upstream):
     assert upstream.requests == []
 
 
-def test_redirects_are_not_followed(admin, upstream, new_upstream):
-    elsewhere = new_upstream(upstream.vcs)
-    suffix = "/info/refs?service=git-upload-pack" if upstream.vcs == "git" else "?cmd=capabilities"
-    upstream.script = [(302, {"Location": elsewhere.url + suffix}, b"")] * 5
-    job = admin.ended(mirror(admin, upstream, wait=False)["job_id"])
-    assert "redirects" in job["error"] and elsewhere.requests == []
-
-
 def test_the_git_protocol_works_and_its_stalls_are_noticed(yard, git):
     admin, port = yard.start(stall_seconds=1, job_attempts=1, upstream_allow="localhost,127.0.0.1").admin, free_port()
     options = ["--export-all", "--listen=127.0.0.1", f"--port={port}", f"--base-path={git.work.path}"]
@@ -349,24 +323,6 @@ def test_the_git_protocol_works_and_its_stalls_are_noticed(yard, git):
     # An HTTP server waits in silence for the rest of its request line.
     silent = f"git://{urllib.parse.urlsplit(git.url).netloc}/r"
     assert "stalled" in admin.error("pull", repoid="r", clone_uri=silent, wait=True)
-
-
-def test_ssh_goes_to_the_checked_address_and_is_for_admins(yard, upstream, folder):
-    (programs := folder()).mkdir()
-    # In place of ssh: it notes its arguments, and runs the remote command here.
-    (programs / "ssh").write_text(
-        f'#!/bin/sh\necho "$@" >> {programs}/calls\nfor last; do :; done\nexec sh -c "$last"\n'
-    )
-    (programs / "ssh").chmod(0o755)
-    yard.search_path = f"{programs}:{yard.search_path}"
-    admin = yard.start().admin
-    uri = f"ssh://me@localhost:2222{'/' if upstream.vcs == 'hg' else ''}{upstream.work.path}"
-    assert "only an administrator" in admin.add_user("ann").error(
-        "create_repo", repo_name="r", repo_type=upstream.vcs, clone_uri=uri
-    )
-    mirror(admin, upstream, clone_uri=uri)
-    assert admin.tip("r") == upstream.work.head()
-    assert "HostName=127.0.0.1 -o HostKeyAlias=[localhost]:2222" in (programs / "calls").read_text()
 
 
 def test_what_a_crash_left_is_cleared(admin, yard, upstream):

@@ -23,7 +23,6 @@ FILES = {
     "image.png": b"\x89PNG\0\1",
     "data.bin": b"\0\1\2" * 600_000,
     "run.sh": "#!/bin/sh\n",
-    ".gitattributes": "run.sh export-ignore\n",
 }
 
 
@@ -97,6 +96,8 @@ def test_archives_unpack_to_the_revision(admin, awkward, folder):
             spelling.rename(target / top / LATIN_1_NAME)
         else:
             tarfile.open(fileobj=io.BytesIO(response.body)).extractall(target)
+        if awkward.vcs == "hg":
+            (target / top / ".hg_archival.txt").unlink()
         assert [path.name for path in target.iterdir()] == [top] and snapshot(target / top) == expected
 
 

@@ -87,6 +87,18 @@ async fn serve(
         repo,
         generation: version.generation,
     };
+    let backend = visit.repo.open(&visit.app.yard);
+    let served = visit_repository(visit, is_wire, content).await;
+    let status = served.as_ref().map_or_else(|problem| problem.status, Response::status);
+    if let (StatusCode::INTERNAL_SERVER_ERROR, Ok(backend)) = (status, backend)
+        && let Err(cause) = backend.check().await
+    {
+        return Err(Problem::new(StatusCode::CONFLICT, format!("This repository cannot be served: {cause}")));
+    }
+    served
+}
+
+async fn visit_repository(visit: Visit, is_wire: bool, content: &mut Option<Body>) -> Result<Response, Problem> {
     if is_wire {
         return wire::serve(visit, content).await;
     }

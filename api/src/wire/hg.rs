@@ -7,6 +7,7 @@ use bytes::Bytes;
 use futures::TryStreamExt;
 use repoyard_base::Error;
 use repoyard_domain::Sharing;
+use repoyard_domain::repos::contents;
 use repoyard_vcs::{Input, Service, WireRequest};
 
 use super::{authorize, headers_like, push};
@@ -70,8 +71,9 @@ pub async fn serve(visit: Visit, content: &mut Option<Body>) -> Result<Response,
     // Before it answers, a streamed clone lists the store under Mercurial's own lock, which a writer would take for stale.
     let mut _no_writer = None;
     if is_streamed {
+        let patience = app.yard.settings.stall_limit;
         _no_writer =
-            Some(app.yard.storage.lock_repos(&[visit.repo.id], Sharing::Shared, app.yard.settings.stall_limit).await?);
+            Some(contents::lock_and_load(&app.yard, &visit.actor, visit.repo.id, Sharing::Shared, patience).await?);
     }
     let mut output = visit.repo.open(&app.yard)?.serve(request).await?;
     let mut start = Vec::new();

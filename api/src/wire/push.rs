@@ -13,7 +13,7 @@ use repoyard_domain::access::Level;
 use repoyard_domain::audit::{self, Event};
 use repoyard_domain::repos::contents::Writer;
 use repoyard_domain::repos::locks;
-use repoyard_domain::{Actor, Yard};
+use repoyard_domain::{Actor, Yard, mirror};
 use repoyard_vcs::{Input, RefMap, WireRequest};
 use serde_json::{Value, json};
 
@@ -60,6 +60,9 @@ async fn apply(yard: &Yard, actor: &Actor, writer: Writer, request: WireRequest)
     let output = async { backend.serve(request).await?.map_ok(Vec::from).try_concat().await }.await;
     backend.after_push(&before, started).await?;
     let after = backend.movable_refs().await?;
+    if repo.can_pull() {
+        mirror::note_push(&**backend, &before, &after).await?;
+    }
     let has_changed = backend.stamp().await? != stamp;
 
     let refs = has_changed.then(|| changed_refs(&before, &after));

@@ -1,7 +1,5 @@
 //! The one way to start `git` or `hg`: no shell, a cleared environment, and a deadline.
 
-use super::Transfer;
-use super::failure::Exit;
 use std::ffi::{OsStr, OsString};
 use std::fs::File;
 use std::path::{Path, PathBuf};
@@ -10,8 +8,10 @@ use std::time::Duration;
 use bytes::Bytes;
 use repoyard_base::{Progress, Result, Vcs};
 
+use super::failure::{self, Exit};
+use super::hg::{self, HgProgram};
 use super::process::{ByteStream, Pipes, Process};
-use super::{ChangesetId, Tools, failure};
+use super::{ChangesetId, Tools};
 
 const DEFAULT_DEADLINE: Duration = Duration::from_secs(600);
 /// For transfers, which are otherwise limited only by lack of progress.
@@ -19,13 +19,15 @@ pub(super) const LONG_DEADLINE: Duration = Duration::from_secs(48 * 3600);
 /// The only variables that are passed on: where programs and certificate authorities are.
 const INHERITED: [&str; 4] = ["PATH", "SSL_CERT_FILE", "SSL_CERT_DIR", "GIT_SSL_CAINFO"];
 
-const GIT_ENVIRONMENT: [(&str, &str); 7] = [
+const GIT_ENVIRONMENT: [(&str, &str); 8] = [
     ("GIT_CONFIG_NOSYSTEM", "1"),
     ("GIT_CONFIG_GLOBAL", "/dev/null"),
     ("GIT_ATTR_NOSYSTEM", "1"),
     ("GIT_TERMINAL_PROMPT", "0"),
     ("GIT_NO_LAZY_FETCH", "1"),
     ("GIT_NO_REPLACE_OBJECTS", "1"),
+    // Passes over a ref whose object is missing. Nothing that could delete objects for that reason is run on a live repository.
+    ("GIT_REF_PARANOIA", "0"),
     ("GIT_ALLOW_PROTOCOL", "none"),
 ];
 
@@ -63,9 +65,15 @@ pub enum Input {
 pub(super) struct Invocation {
     pub arguments: Vec<OsString>,
     pub environment: Vec<(String, OsString)>,
-    /// Reaches the program by a way that other users cannot see, so it may hold secrets.
+    /// Git gets it by a way that other users cannot see, so there it may hold secrets. Mercurial's must not.
     pub config: Vec<(String, String)>,
     pub directory: PathBuf,
+}
+
+impl Invocation {
+    pub fn of(subcommand: &str) -> Self {
+        Self { arguments: vec![subcommand.into()], environment: vec![], config: vec![], directory: "/".into() }
+    }
 }
 
 pub(super) struct Command {
@@ -90,12 +98,7 @@ pub(super) fn base_environment(vcs: Vcs) -> Vec<(String, OsString)> {
 
 impl Command {
     fn new(tools: &Tools, vcs: Vcs, subcommand: &'static str) -> Self {
-        let invocation = Invocation {
-            arguments: vec![subcommand.into()],
-            environment: vec![],
-            config: vec![],
-            directory: "/".into(),
-        };
+        let invocation = Invocation::of(subcommand);
         let operands = Vec::new();
         let input = Input::Nothing;
         Self {
@@ -185,7 +188,10 @@ impl Command {
         let (ours, theirs) = Pipes::open(input)?;
         let child = match vcs {
             Vcs::Git => theirs.spawn(git_command(program, invocation)).await?,
-            Vcs::Hg => tools.0.helper.spawn(program, invocation, theirs).await?,
+            Vcs::Hg => {
+                let extension = hg::extension::folder(&*tools.0.workspace).await?;
+                tools.0.helper.spawn(&HgProgram { path: program, extension }, invocation, theirs).await?
+            }
         };
         Ok(Process::new(format!("{} {subcommand}", vcs.as_str()), ours, child, deadline, watch))
     }
@@ -200,12 +206,6 @@ impl Command {
         let workspace = self.tools.0.workspace.clone();
         let (output, exit) = self.run().await?;
         if exit.is_success { Ok(output) } else { Err(failure::local(&*workspace, &exit)) }
-    }
-
-    /// As [`Self::output`], for a program that talks to the source of a transfer, which is then to blame.
-    pub async fn output_of(self, transfer: Transfer<'_>) -> Result<Vec<u8>> {
-        let (output, exit) = self.run().await?;
-        if exit.is_success { Ok(output) } else { Err(failure::of_transfer(transfer, &exit)) }
     }
 
     /// The output as it comes. Dropping the stream ends the program.

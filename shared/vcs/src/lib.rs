@@ -4,11 +4,12 @@
 
 mod command;
 mod failure;
+mod fixture;
 mod git;
-mod glance;
 mod hg;
 mod model;
 mod process;
+mod remote;
 mod revision;
 mod stats;
 mod tools;
@@ -28,6 +29,7 @@ pub use self::command::Input;
 pub use self::git::is_valid_ref_name;
 pub use self::model::*;
 pub use self::process::ByteStream;
+pub use self::remote::{Checked, Network};
 pub use self::revision::Revision;
 pub use self::stats::Stats;
 pub use self::tools::{Program, Tools};
@@ -68,6 +70,10 @@ pub trait History: Send + Sync {
 
     /// What the repository says of itself, for adopting it.
     async fn description(&self) -> Option<String>;
+    /// The branch that a clone checks out, whether or not it exists. This is cheap.
+    async fn default_branch(&self) -> Result<Option<String>>;
+    /// Fails, with the reason, if the repository cannot be served.
+    async fn check(&self) -> Result<()>;
 }
 
 /// Writing. Except where noted, the caller is the repository's only writer.
@@ -82,7 +88,13 @@ pub trait Storing: Send + Sync {
     async fn init(&self) -> Result<()>;
 
     /// Fills this new repository from one that nobody is writing to. The copy shares files but depends on none.
-    async fn copy_from(&self, source: &Path) -> Result<()>;
+    ///
+    /// Returns whether its changesets have the same numbers.
+    async fn copy_from(&self, source: &Path) -> Result<bool>;
+    /// A number for the store, if other repositories can write to that too. They all have the same.
+    async fn shared_store(&self) -> Result<Option<u64>>;
+    /// Gives the repository its own copy of what it has from its [`lenders`].
+    async fn stand_alone(&self) -> Result<()>;
 
     /// Clears what a writer that crashed left behind.
     async fn heal(&self) -> Result<()>;
@@ -90,10 +102,12 @@ pub trait Storing: Send + Sync {
     /// Brings what this repository lacks into staging. It writes nothing here and needs no lock.
     async fn fetch(&self, transfer: Transfer<'_>) -> Result<Incoming>;
 
+    /// Takes over whether the source publishes and exchanges obsolescence markers.
+    async fn follow_habits(&self, incoming: &Incoming) -> Result<()>;
     /// Adds fetched changesets, without moving refs.
     async fn absorb(&self, incoming: &Incoming) -> Result<()>;
 
-    /// Git's branches and tags, or Mercurial's bookmarks.
+    /// Git's branches, tags and notes, or Mercurial's bookmarks. Those that lead nowhere are left out.
     async fn movable_refs(&self) -> Result<RefMap>;
 
     /// Those pairs of old and new id in which the new descends from the old.
@@ -104,6 +118,7 @@ pub trait Storing: Send + Sync {
     /// Lets go of tips that [`RefUpdate::keep`] held on to.
     async fn release_kept(&self, ids: Vec<String>) -> Result<()>;
 
+    /// `name` is a whole ref name.
     async fn set_default_branch(&self, name: &str) -> Result<()>;
 
     async fn needs_repack(&self) -> Result<bool>;
@@ -131,6 +146,27 @@ pub fn stamp(vcs: Vcs, path: &Path) -> io::Result<String> {
         Vcs::Git => git::stamp(path),
         Vcs::Hg => hg::stamp(path),
     }
+}
+
+/// False if the repository's format gives reason for a [`History::check`]. This blocks.
+pub fn is_ordinary(vcs: Vcs, path: &Path) -> bool {
+    match vcs {
+        Vcs::Git => git::is_ordinary(path),
+        Vcs::Hg => hg::is_ordinary(path),
+    }
+}
+
+/// Git's alternates, or the source of a Mercurial share. This blocks.
+pub fn lenders(vcs: Vcs, path: &Path) -> io::Result<Vec<Lender>> {
+    let (base, written) = match vcs {
+        Vcs::Git => (path.join("objects"), git::alternates(&path.join("objects"))?),
+        Vcs::Hg => (path.join(".hg"), Vec::from_iter(hg::shared_path(path)?)),
+    };
+    let resolve = |written: PathBuf| {
+        let path = base.join(&written);
+        Lender { path: path.canonicalize().unwrap_or(path), is_relative: written.is_relative() }
+    };
+    Ok(written.into_iter().map(resolve).collect())
 }
 
 /// Collects a stamp.

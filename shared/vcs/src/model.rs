@@ -12,7 +12,8 @@ use repoyard_base::{Error, Progress, Result};
 use serde::{Deserialize, Serialize};
 
 use super::Input;
-use crate::upstream::Checked;
+use crate::Checked;
+use crate::hg::Habits;
 
 /// Nested trees can describe more paths than any memory holds.
 const MOST_TREE_ENTRIES: usize = 2_000_000;
@@ -83,6 +84,8 @@ pub struct ChangedFiles {
 #[derive(Default)]
 pub struct Refs {
     pub branches: BTreeMap<String, ChangesetId>,
+    /// Mercurial's branches that have no open head, each with its last.
+    pub closed_branches: BTreeMap<String, ChangesetId>,
     pub tags: BTreeMap<String, ChangesetId>,
     pub bookmarks: BTreeMap<String, ChangesetId>,
     pub default_branch: Option<String>,
@@ -101,7 +104,7 @@ pub struct LogQuery {
     pub end: Option<ChangesetId>,
     pub since: Option<Time>,
     pub until: Option<Time>,
-    /// A branch that [`Refs`] lists.
+    /// A branch that [`Refs`] lists, open or closed.
     pub branch: Option<String>,
     pub limit: Option<Limit>,
     pub with_files: bool,
@@ -208,9 +211,18 @@ pub struct RefUpdate {
 }
 
 pub enum Source {
-    Remote(Checked),
+    Remote(Box<Checked>),
     /// A fork's parent.
     Local(PathBuf),
+}
+
+impl Source {
+    pub(super) fn remote(&self) -> Option<&Checked> {
+        match self {
+            Self::Remote(checked) => Some(checked),
+            Self::Local(_) => None,
+        }
+    }
 }
 
 #[derive(Clone, Copy)]
@@ -219,18 +231,14 @@ pub struct Transfer<'a> {
     pub progress: &'a Progress,
     /// How long the source may send nothing.
     pub stall_limit: Duration,
+    /// With this, one quick request can tell that nothing has changed.
+    pub last_seen: Option<&'a LastSeen>,
 }
 
-impl Transfer<'_> {
-    /// How long the program may be idle as seen from outside.
-    ///
-    /// Its reads over HTTP cannot be seen, so there its own timeout applies the limit and this is only a backstop.
-    pub(super) fn watchdog_limit(&self) -> Duration {
-        match self.source {
-            Source::Remote(checked) if !checked.upstream.plain_url().scheme().starts_with("http") => self.stall_limit,
-            _ => (10 * self.stall_limit).max(Duration::from_secs(120)),
-        }
-    }
+/// What the source had at the last pull.
+pub struct LastSeen {
+    pub refs: RefMap,
+    pub default_branch: Option<String>,
 }
 
 /// What a fetch found.
@@ -239,10 +247,22 @@ pub struct Incoming {
     pub refs: RefMap,
     pub default_branch: Option<String>,
     pub is_empty: bool,
-    /// The changesets that were missing, if any were.
-    pub data: Option<Box<dyn Scratch>>,
-    /// For Mercurial, a revset of what the source holds to be public.
-    pub(super) public: Option<String>,
+    /// Whether it brought any that were missing.
+    pub has_changesets: bool,
+    /// Refs that the source lists but cannot deliver. They are not among `refs`.
+    pub broken_at_source: Vec<String>,
+    /// Our own refs that lead nowhere.
+    pub broken_here: Vec<String>,
+    pub(super) scratch: Option<Box<dyn Scratch>>,
+    pub(super) habits: Option<Habits>,
+}
+
+/// Whose data a repository uses.
+pub struct Lender {
+    /// A folder inside the lender, without symbolic links.
+    pub path: PathBuf,
+    /// Whether it is named from the borrower's place, so that moving the borrower breaks the tie too.
+    pub is_relative: bool,
 }
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]

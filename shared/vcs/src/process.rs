@@ -75,6 +75,11 @@ impl Pipes {
 }
 
 impl Descriptors {
+    pub fn duplicate(&self) -> io::Result<Self> {
+        let [stdin, stdout, stderr, lifeline] = &self.0;
+        Ok(Self([stdin.try_clone()?, stdout.try_clone()?, stderr.try_clone()?, lifeline.try_clone()?]))
+    }
+
     pub async fn spawn(self, mut command: tokio::process::Command) -> Result<Child> {
         let [stdin, stdout, stderr, lifeline] = self.0;
         command.stdin(stdin).stdout(stdout).stderr(stderr).process_group(0);

@@ -69,7 +69,12 @@ impl<'a> Revision<'a> {
 
     fn among(&self, refs: &Refs) -> Option<ChangesetId> {
         let name = refs.default_branch.as_deref().filter(|_| self.name == "HEAD").unwrap_or(self.name);
-        let maps = [("book", &refs.bookmarks), ("branch", &refs.branches), ("tag", &refs.tags)];
+        let maps = [
+            ("book", &refs.bookmarks),
+            ("branch", &refs.branches),
+            ("tag", &refs.tags),
+            ("branch", &refs.closed_branches),
+        ];
         maps.into_iter()
             .filter(|(kind, _)| ["rev", kind].contains(&self.kind))
             .find_map(|(_, map)| map.get(name).cloned())

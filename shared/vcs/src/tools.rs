@@ -14,7 +14,7 @@ use tokio::sync::OnceCell;
 use super::command::Command;
 use super::git::{Git, Graph};
 use super::hg::{Helper, Hg};
-use super::{Backend, ChangesetId, Refs, Tree};
+use super::{Backend, ChangesetId, Network, Refs, Tree};
 
 const VERSION_PATIENCE: Duration = Duration::from_secs(20);
 
@@ -23,6 +23,7 @@ pub struct Tools(pub(super) Arc<Shared>);
 
 pub(super) struct Shared {
     pub workspace: Arc<dyn Workspace>,
+    network: Network,
     git: OnceCell<PathBuf>,
     hg: OnceCell<PathBuf>,
     versions: [OnceCell<String>; 2],
@@ -43,10 +44,11 @@ pub struct Program {
 }
 
 impl Tools {
-    pub fn new(workspace: Arc<dyn Workspace>) -> Self {
+    pub fn new(workspace: Arc<dyn Workspace>, network: Network) -> Self {
         super::git::configure_library();
         Self(Arc::new(Shared {
             workspace,
+            network,
             git: OnceCell::new(),
             hg: OnceCell::new(),
             versions: Default::default(),
@@ -56,6 +58,10 @@ impl Tools {
             graphs: Cache::with_megabytes(32),
             bundles: Cache::with_megabytes(16),
         }))
+    }
+
+    pub fn network(&self) -> &Network {
+        &self.0.network
     }
 
     pub fn open(&self, vcs: Vcs, path: PathBuf) -> Box<dyn Backend> {
@@ -93,11 +99,16 @@ impl Tools {
         Ok(Program { path: self.require(vcs).await?.to_owned(), version })
     }
 
+    /// Why Mercurial's commands are started the slow way, if they are.
+    pub async fn helper_failure(&self) -> Option<String> {
+        self.0.helper.failure().await
+    }
+
     /// Runs the program, which shows that it works now. Returns its version.
     pub async fn try_out(&self, vcs: Vcs) -> Result<String> {
         let command = match vcs {
             Vcs::Git => Command::git(self, "version"),
-            Vcs::Hg => Command::hg(self, "version").flag("--quiet"),
+            Vcs::Hg => Command::hg(self, "repoyard-check"),
         };
         let text = String::from_utf8_lossy(&command.deadline(VERSION_PATIENCE).output().await?).into_owned();
         let version = text.split([' ', ')', '\n']).find(|word| word.starts_with(|c: char| c.is_ascii_digit()));

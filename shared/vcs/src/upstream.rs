@@ -1,23 +1,20 @@
 //! The addresses that mirrors pull from.
 
 use std::fmt;
-use std::net::IpAddr;
-use std::time::Duration;
 
 use base64::Engine;
 use base64::engine::general_purpose::STANDARD;
 use percent_encoding::percent_decode_str;
 use repoyard_base::addresses::Policy;
 use repoyard_base::secrets::Secret;
-use repoyard_base::text::replace_word;
+use repoyard_base::text::{replace_word, shorten};
 use repoyard_base::{Error, Result, Vcs};
-use url::{Host, Url};
+use url::{Position, Url};
 
 const MASK: &str = "***";
 const MAX_URL_BYTES: usize = 2048;
 /// A user name this long with no password is an access token.
 const TOKEN_LENGTH: usize = 20;
-const LOOKUP_PATIENCE: Duration = Duration::from_secs(10);
 
 /// A checked `clone_uri`. It displays with its password masked.
 #[derive(Clone)]
@@ -38,28 +35,6 @@ pub enum SecretReach {
     SameAddress,
     /// Also to another repository there, which the secret may well open too.
     SameServer,
-}
-
-/// An upstream with the addresses that passed the policy. Transfers connect to these and no others.
-pub struct Checked {
-    pub upstream: Upstream,
-    pub addresses: Vec<IpAddr>,
-}
-
-impl Checked {
-    /// For programs that take a single address. IPv4 is the likelier to be reachable.
-    pub(crate) fn first_address(&self) -> IpAddr {
-        self.addresses.iter().copied().min_by_key(IpAddr::is_ipv6).unwrap_or(IpAddr::from([0; 4]))
-    }
-
-    /// Git and Mercurial give this to a shell. Parsing left only letters, digits and `.-_:[]` in the host.
-    pub(crate) fn ssh_command(&self) -> String {
-        let host = self.upstream.host().trim_matches(['[', ']']);
-        let alias =
-            if self.upstream.port() == 22 { host.to_owned() } else { format!("[{host}]:{}", self.upstream.port()) };
-        let options = "-o BatchMode=yes -o StrictHostKeyChecking=accept-new";
-        format!("ssh {options} -o HostName={} -o 'HostKeyAlias={alias}'", self.first_address())
-    }
 }
 
 impl Upstream {
@@ -199,14 +174,16 @@ impl Upstream {
 
     /// Removes the secret from a program's errors.
     ///
-    /// An upstream may echo what it was sent, in any encoding, so only the program's own lines are kept.
+    /// An upstream may echo what it was sent, in any encoding, so only lines that are marked as errors are kept.
     pub(crate) fn scrub(&self, text: &str) -> String {
         let Some(((user, password), token)) = self.credentials().zip(self.basic_token()) else {
             return text.to_owned();
         };
         let secret = if ["", "x-oauth-basic"].contains(&password.expose()) { user } else { password };
         let secrets = [token, secret].into_iter().filter(|secret| !secret.expose().is_empty());
-        let is_own = |line: &&str| ["fatal: ", "error: ", "abort: "].iter().any(|lead| line.starts_with(lead));
+        let is_own = |line: &&str| {
+            ["fatal: ", "error: ", "abort: "].iter().any(|lead| line.trim_start_matches("remote: ").starts_with(lead))
+        };
         secrets.fold(text.split_inclusive('\n').filter(is_own).collect(), |text: String, secret| {
             text.replace(secret.expose(), MASK)
         })
@@ -215,6 +192,10 @@ impl Upstream {
     /// Whether it connects with the server's own SSH identity.
     pub fn is_ssh(&self) -> bool {
         self.url.scheme() == "ssh"
+    }
+
+    pub(crate) fn is_http(&self) -> bool {
+        self.url.scheme().starts_with("http")
     }
 
     pub(crate) fn host(&self) -> &str {
@@ -231,23 +212,27 @@ impl Upstream {
         policy.admit(self.host(), vec![address.parse().ok()?]).err()
     }
 
-    /// Resolves the host and applies the policy. A failed lookup is a passing error.
-    pub async fn check(self, policy: &Policy) -> Result<Checked> {
-        let addresses = match Host::parse(self.host()) {
-            Ok(Host::Ipv4(address)) => vec![address.into()],
-            Ok(Host::Ipv6(address)) => vec![address.into()],
-            _ => match tokio::time::timeout(LOOKUP_PATIENCE, tokio::net::lookup_host((self.host(), 0))).await {
-                Ok(Ok(found)) => found.map(|found| found.ip()).collect(),
-                _ => {
-                    return Err(Error::Upstream {
-                        message: format!("cannot resolve the host `{}`", self.host()),
-                        passing: true,
-                    });
-                }
-            },
+    /// Where a redirect of one of the protocol's requests leads. It has the `first` address's credentials only at its origin.
+    pub(crate) fn redirected(&self, location: &str, first: &Self) -> Result<Self, String> {
+        let url = self.url.join(location).ok().filter(|url| matches!(url.scheme(), "http" | "https"));
+        let url = url.ok_or("the upstream redirects to an address that is not HTTP")?;
+        let is_mercurials = url.query_pairs().any(|(name, _)| name == "cmd");
+        let of_git = ["/info/refs", "/git-upload-pack"].iter().find_map(|suffix| url.path().strip_suffix(suffix));
+        let Some(path) = of_git.or(is_mercurials.then(|| url.path())).map(str::to_owned) else {
+            let place = shorten(&url[Position::BeforeHost..Position::AfterPath], 200);
+            return Err(format!(
+                "the upstream redirects to {place}, which is no repository but perhaps a sign-in page"
+            ));
         };
-        let addresses = policy.admit(self.host(), addresses).map_err(|cause| Error::invalid("clone_uri", cause))?;
-        Ok(Checked { upstream: self, addresses })
+        let plain = format!("{}{}", url.origin().ascii_serialization(), path.replace('@', "%40"));
+        let next =
+            Self::parse(&plain, Vcs::Git).map_err(|_| "the upstream redirects to an address that is not valid")?;
+        let kept = (next.url.origin() == first.url.origin()).then_some(first);
+        Ok(Self {
+            user: kept.and_then(|first| first.user.clone()),
+            password: kept.and_then(|first| first.password.clone()),
+            ..next
+        })
     }
 }
 
@@ -371,5 +356,15 @@ mod tests {
                 }
             }
         }
+    }
+
+    #[test]
+    fn credentials_follow_a_redirect_only_within_their_origin() {
+        let first = parse("https://me:hunter2@a.example/old").unwrap();
+        let lead = |location| first.redirected(location, &first).map(|next| next.secret().expose().to_owned());
+        assert_eq!(lead("/new/info/refs?service=git-upload-pack").unwrap(), "https://me:hunter2@a.example/new");
+        assert_eq!(lead("http://a.example/old/?cmd=capabilities").unwrap(), "http://a.example/old/");
+        assert_eq!(lead("https://you:x@a.example:8443/r/info/refs").unwrap(), "https://a.example:8443/r");
+        assert!(lead("/login?next=/old/info/refs").is_err() && lead("file:///srv/r/info/refs").is_err());
     }
 }

@@ -25,10 +25,10 @@ pub async fn run(lease: &Lease, work: &Create) -> Result<()> {
     let incoming =
         draft.backend.fetch(lease.transfer(&source)).await.map_err(|error| with_remedy(error, repo.vcs, &source))?;
     lease.progress.set("storing", None);
-    mirror::apply(yard, &*draft.backend, &incoming, true).await?;
+    let pulled = mirror::apply(yard, &*draft.backend, &incoming, true).await?;
     draft.finish(None).await?.publish(&mut session, repo.id).await?;
     health::note_success(&mut session, repo.id).await?;
-    lease.succeed(session, work, Created {}).await
+    lease.succeed(session, work, Created { broken: pulled.broken }).await
 }
 
 /// Mercurial is the manuals' default, so that is how a Git address given without `repo_type` is tried.

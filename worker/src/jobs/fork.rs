@@ -19,11 +19,11 @@ pub async fn run(lease: &Lease, work: &Fork) -> Result<()> {
         Draft::copy_of(&lease.yard, work.source, PATIENCE).await.map(Some).or_else(Error::not_found_as_none)?;
     let (draft, original) = copied.ok_or_else(|| Error::not_found("repository", &work.source_name))?;
     mirror::track_all(&*draft.backend).await?;
-    let built = draft.finish(Some(original)).await?;
+    let built = draft.finish(original).await?;
     session.begin_on(lease.job.repo_id).await?;
     authorize(lease, &mut session, work).await?;
     built.publish(&mut session, lease.job.repo_id).await?;
-    lease.succeed(session, work, Created {}).await
+    lease.succeed(session, work, Created::default()).await
 }
 
 async fn authorize(lease: &Lease, session: &mut Session, work: &Fork) -> Result<()> {

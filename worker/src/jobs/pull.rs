@@ -6,10 +6,9 @@
 use repoyard_base::{Error, Result};
 use repoyard_domain::Actor;
 use repoyard_domain::jobs::lease::Lease;
-use repoyard_domain::mirror::Pull;
-use repoyard_domain::mirror::{self, health};
+use repoyard_domain::mirror::{self, Pull, health};
 use repoyard_domain::repos::contents::Writer;
-use repoyard_vcs::Source;
+use repoyard_vcs::{Source, Transfer};
 
 use super::PATIENCE;
 
@@ -21,7 +20,8 @@ pub async fn run(lease: &Lease, work: &Pull) -> Result<()> {
     // Opening clears a crashed write, which must not count as history that we have.
     let (repo, backend) = Writer::open(yard, &system, lease.job.repo_id, PATIENCE).await?.unlock();
     let source = mirror::source(yard, &repo, sealed_uri).await?;
-    let fetched = backend.fetch(lease.transfer(&source)).await;
+    let last_seen = if sealed_uri.is_none() { mirror::last_seen(&*backend).await? } else { None };
+    let fetched = backend.fetch(Transfer { last_seen: last_seen.as_ref(), ..lease.transfer(&source) }).await;
 
     // No lock was held meanwhile, so that a slow upstream holds up no push and no rename.
     let writer = Writer::open(yard, &system, repo.id, if fetched.is_ok() { 60 * PATIENCE } else { PATIENCE }).await?;

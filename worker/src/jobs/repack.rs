@@ -16,6 +16,8 @@ pub async fn run(lease: &Lease, work: &Repack) -> Result<()> {
     let yard = &lease.yard;
     let id = lease.job.repo_id;
     lease.progress.set("repacking", None);
+    // Otherwise the new pack would hold everything that is borrowed once more, each time.
+    Writer::open(yard, &Actor::system(), id, PATIENCE).await?.backend.stand_alone().await?;
     let (copy, _) = Draft::copy_of(yard, id, PATIENCE).await?;
     let superseded = copy.backend.repack_copy().await?;
     let writer = Writer::open(yard, &Actor::system(), id, 60 * PATIENCE).await?;

@@ -162,7 +162,7 @@ async fn get_changesets(call: &mut Call, args: GetChangesets) -> Outcome<Vec<Cha
         }
     }
     if let Some(branch) = &query.branch
-        && !backend.refs().await?.branches.contains_key(branch)
+        && Revision::parse(&format!("branch:{branch}")).find(&*backend).await?.is_none()
     {
         return Err(Error::not_found("branch", shorten(branch, 100)).into());
     }

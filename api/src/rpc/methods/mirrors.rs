@@ -1,18 +1,13 @@
 //! Pulls, kept tips and the rescan.
 
-use std::time::Duration;
-
 use repoyard_domain::jobs;
 use repoyard_domain::mirror::{self, kept};
 use repoyard_domain::repos::adoption::Rescan;
 use repoyard_domain::repos::contents::Writer;
-use repoyard_domain::repos::update;
+use repoyard_domain::repos::{CALL_PATIENCE, update};
 
 use super::prelude::*;
 use crate::rpc::replies::job::{Queued, RepoMessage, Rescanned, failed};
-
-/// How long restoring a tip waits for a push or a pull to be stored.
-const PATIENCE: Duration = Duration::from_secs(10);
 
 pub fn methods() -> Vec<Method> {
     vec![
@@ -124,7 +119,7 @@ struct RestoredTip {
 async fn restore_kept_tip(call: &mut Call, args: RestoreKeptTip) -> Outcome<Change<RestoredTip>> {
     let repo = call.repo(&args.repoid).await?;
     let yard = call.app.yard.clone();
-    let writer = Writer::open(&yard, &call.actor, repo.id, PATIENCE).await?;
+    let writer = Writer::open(&yard, &call.actor, repo.id, CALL_PATIENCE).await?;
     writer.repo.require(Level::Admin)?;
     writer.repo.require_unlocked_for(call.actor.id)?;
     let (tip, name) = kept::restore(&yard, &writer, &args.raw_id, args.name.as_deref()).await?;

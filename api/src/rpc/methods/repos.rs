@@ -1,23 +1,25 @@
 //! Showing, creating, changing and forking repositories.
 
+use std::sync::Arc;
+
 use repoyard_base::Vcs;
 use repoyard_base::ids::JobId;
 use repoyard_base::names::{self, Ref};
 use repoyard_base::text::shorten;
-use repoyard_domain::Listing;
 use repoyard_domain::access::Scope;
 use repoyard_domain::access::globals::{Globals, Right};
 use repoyard_domain::accounts::members;
+use repoyard_domain::repos::contents::{self, Writer};
 use repoyard_domain::repos::creation::{self, NewRepo};
 use repoyard_domain::repos::update::{self, Changes, Options};
-use repoyard_domain::repos::{self, Repo, State, contents, interval};
-use repoyard_vcs::Refs;
+use repoyard_domain::repos::{self, Repo, State, borrowing, interval};
+use repoyard_domain::{Listing, mirror};
 
 use super::prelude::*;
 use crate::dialect::fill;
 use crate::rpc::arguments::Landing;
 use crate::rpc::list::List;
-use crate::rpc::replies::changeset::RefsView;
+use crate::rpc::replies::changeset::NamesView;
 use crate::rpc::replies::job::{AboutRepo, Created, RepoMessage, failed};
 use crate::rpc::replies::repo::RepoView;
 use crate::rpc::replies::user::{Member, UserView};
@@ -70,8 +72,10 @@ struct RepositoryDetails {
     repo: RepoView,
     members: Vec<Member>,
     followers: Vec<UserView>,
+    /// The branch that a clone checks out. Null if the repository is empty.
+    default_branch: Option<String>,
     #[serde(flatten)]
-    refs: Option<RefsView>,
+    refs: Option<NamesView>,
     #[serde(skip_serializing_if = "Option::is_none")]
     pull_requests: Option<Vec<String>>,
 }
@@ -81,19 +85,30 @@ async fn get_repo(call: &mut Call, args: GetRepo) -> Outcome<Cached<Option<Repos
     let Some(repo) = call.or_null(found)? else { return Ok(Cached::showing(Shows::NoRepo, None)) };
     let shows = Shows::Repo(repo.id);
     let refs = match args.with_revision_names {
-        true if repo.state == State::Pending => Some(RefsView::new(&Refs::default())),
-        true => Some(RefsView::new(&*repo.open(&call.app.yard)?.refs().await?)),
+        true if repo.state == State::Pending => Some(Arc::default()),
+        true => Some(repo.open(&call.app.yard)?.refs().await?),
         false => None,
     };
+    let default_branch = match &refs {
+        Some(refs) => Ok(refs.default_branch.clone()),
+        None => default_branch(call, &repo).await,
+    };
+    // Whoever changes the default branch also touches the repository's row.
+    let may_be_kept = refs.is_none() && default_branch.is_ok();
     let (session, viewer) = call.replying();
     let details = Some(RepositoryDetails {
         members: viewer.members(Scope::Repo, members::of(session, Scope::Repo, repo.id.0).await?)?,
         followers: viewer.users(repos::followers(session, repo.id).await?)?,
         repo: viewer.repo(session, repo).await?,
-        refs,
+        default_branch: default_branch.unwrap_or_default(),
+        refs: refs.as_deref().map(NamesView::new),
         pull_requests: args.with_pullrequests.then(Vec::new),
     });
-    Ok(if args.with_revision_names { Cached::not_this_time(details) } else { Cached::showing(shows, details) })
+    Ok(if may_be_kept { Cached::showing(shows, details) } else { Cached::not_this_time(details) })
+}
+
+async fn default_branch(call: &Call, repo: &Repo) -> Result<Option<String>, Error> {
+    if repo.tip.is_none() { Ok(None) } else { repo.open(&call.app.yard)?.default_branch().await }
 }
 
 /// Optional paging and filtering of a list that is sorted by name.
@@ -233,6 +248,8 @@ struct UpdateRepo {
     owner: Option<Id>,
     /// An empty text removes it. The masked form keeps the stored password; with another path, only for admins.
     clone_uri: Option<String>,
+    /// For Git, the branch that a clone checks out. It must exist, unless there is none yet.
+    default_branch: Option<String>,
     #[serde(flatten)]
     settings: Settings,
 }
@@ -254,7 +271,17 @@ async fn update_repo(call: &mut Call, args: UpdateRepo) -> Outcome<Change<Update
     let owner = call.owner(&args.owner).await.map_err(vague)?;
     let name = args.name.filter(|name| !name.trim().is_empty());
     let options = args.settings.vet(call, args.clone_uri, repo.vcs, Some(&repo)).await.or_say(failed)?;
-    if name.is_some() || args.group.is_some() {
+    let moves = name.is_some() || args.group.is_some();
+    if destination(call, &repo.name, name.as_deref(), args.group.as_deref()).await?.is_some_and(|new| new != repo.name)
+    {
+        borrowing::release_from(&call.app.yard, vec![repo.name.clone()]).await.say(failed)?;
+    }
+    let mut new_default = None;
+    if let Some(branch) = args.default_branch.filter(|branch| !branch.trim().is_empty()) {
+        let writer = Writer::open(&call.app.yard, &call.actor, repo.id, repos::CALL_PATIENCE).await.or_say(failed)?;
+        writer.last_through(&mut call.session);
+        new_default = Some((writer, branch));
+    } else if moves {
         update::hold_still(&mut call.session, repo.id).await.say(failed)?;
     }
 
@@ -268,6 +295,10 @@ async fn update_repo(call: &mut Call, args: UpdateRepo) -> Outcome<Change<Update
         }
         updated => updated.or_say_also_for(|error| matches!(error, Error::Exists { .. }), failed),
     }?;
+    // Last, since it is the one step that a failure of the others could not undo.
+    if let Some((writer, branch)) = new_default {
+        mirror::set_default_branch(&writer, &branch).await.or_say(failed)?;
+    }
     let (session, viewer) = call.replying();
     let result = Updated {
         msg: fill(viewer.dialect.words.updated_repo, updated.id, &updated.name),

@@ -27,6 +27,8 @@ struct ServerInfo {
     git_version: Option<String>,
     hg_path: Option<String>,
     hg_version: Option<String>,
+    /// The key with which the server pulls from `ssh` upstreams, as a line for `authorized_keys`.
+    ssh_public_key: String,
     /// Pairs of name and version.
     modules: Vec<[String; 2]>,
     /// The Kallithea whose API this is.
@@ -55,6 +57,7 @@ async fn get_server_info(call: &mut Call, _: GetServerInfo) -> Outcome<ServerInf
         dialect: call.dialect.name,
         platform: format!("{}-{}", std::env::consts::OS, std::env::consts::ARCH),
         modules: modules.into_iter().filter_map(|(name, version)| Some([name.to_owned(), version?])).collect(),
+        ssh_public_key: call.app.yard.tools.network().ssh_public_key(),
         git_path,
         git_version,
         hg_path,

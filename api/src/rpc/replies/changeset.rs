@@ -1,10 +1,9 @@
 //! Changesets and the names that point at them.
 
-use repoyard_vcs::split_author;
 use std::collections::BTreeMap;
 
 use repoyard_base::clock::Time;
-use repoyard_vcs::{Changeset, ChangesetId, Refs};
+use repoyard_vcs::{Changeset, ChangesetId, Refs, split_author};
 use schemars::JsonSchema;
 use serde::Serialize;
 
@@ -82,22 +81,29 @@ impl ChangesetView {
 #[derive(Serialize, JsonSchema)]
 #[schemars(rename = "Refs")]
 pub struct RefsView {
+    #[serde(flatten)]
+    names: NamesView,
+    default_branch: Option<String>,
+}
+
+#[derive(Serialize, JsonSchema)]
+pub struct NamesView {
     branches: BTreeMap<String, String>,
     tags: BTreeMap<String, String>,
     bookmarks: BTreeMap<String, String>,
-    default_branch: Option<String>,
 }
 
 impl RefsView {
     pub fn new(refs: &Refs) -> Self {
+        Self { names: NamesView::new(refs), default_branch: refs.default_branch.clone() }
+    }
+}
+
+impl NamesView {
+    pub fn new(refs: &Refs) -> Self {
         let show = |names: &BTreeMap<String, ChangesetId>| {
             names.iter().map(|(name, id)| (name.clone(), id.to_string())).collect()
         };
-        Self {
-            branches: show(&refs.branches),
-            tags: show(&refs.tags),
-            bookmarks: show(&refs.bookmarks),
-            default_branch: refs.default_branch.clone(),
-        }
+        Self { branches: show(&refs.branches), tags: show(&refs.tags), bookmarks: show(&refs.bookmarks) }
     }
 }

@@ -40,7 +40,7 @@ pub struct JobView {
     error_code: Option<String>,
     /// Every attempt that did not finish it.
     errors: Vec<AttemptError>,
-    /// For a pull that succeeded, what it did.
+    /// For a pull that succeeded, what it did. A new mirror has it only if there are `broken` refs.
     changes: Option<Changes>,
     worker: Option<String>,
     created_on: Date,
@@ -71,6 +71,8 @@ struct Changes {
     replaced: Vec<String>,
     /// Refs that differ from the upstream's because of work pushed here.
     left_alone: Vec<String>,
+    /// Refs that the upstream lists but cannot deliver. Ours stay as they were.
+    broken: Vec<String>,
 }
 
 /// The answer of a call that queued a job.
@@ -240,8 +242,20 @@ fn result(viewer: &Viewer, job: &Job, made: &mut HashMap<i64, RepoView>) -> Resu
 }
 
 fn changes(job: &Job) -> Result<Option<Changes>> {
-    let pulled = if job.method == Pull::METHOD { job.outcome::<Pull>()? } else { None };
-    Ok(pulled.map(|Pulled { updated, replaced, left_alone, .. }| Changes { updated, replaced, left_alone }))
+    let pulled = match &*job.method {
+        Pull::METHOD => job.outcome::<Pull>()?,
+        Create::METHOD => {
+            let broken = job.outcome::<Create>()?.map(|created| created.broken).filter(|broken| !broken.is_empty());
+            broken.map(|broken| Pulled { broken, ..Pulled::default() })
+        }
+        _ => None,
+    };
+    Ok(pulled.map(|Pulled { updated, replaced, left_alone, broken, .. }| Changes {
+        updated,
+        replaced,
+        left_alone,
+        broken,
+    }))
 }
 
 fn rescanned(viewer: &Viewer, Report { added, mut removed, missing, skipped }: Report, dry_run: bool) -> Rescanned {

@@ -12,7 +12,7 @@ use repoyard_store::Unit;
 use repoyard_store::db::Db;
 use repoyard_store::queue::Queue;
 use repoyard_store::storage::Storage;
-use repoyard_vcs::Tools;
+use repoyard_vcs::{Network, Tools};
 
 use crate::{Precedence, Session};
 
@@ -85,7 +85,7 @@ impl Yard {
         let (uid, vault) = repoyard_store::identify(&db, &settings).await?;
         let storage = Storage::new(settings.repo_root.clone(), uid.clone());
         let queue = Queue::new(settings.redis_url.as_ref(), &uid)?;
-        let tools = Tools::new(Arc::new(storage.clone()));
+        let tools = Tools::new(Arc::new(storage.clone()), Network::new(&settings, &vault)?);
         Ok(Self(Arc::new(Parts { settings, db, vault, storage, queue, tools, precedence, conventions, kinds })))
     }
 

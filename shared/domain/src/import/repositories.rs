@@ -1,6 +1,5 @@
 //! Repository groups, repositories and followers. The repositories on disk are only read.
 
-use crate::repos::chores::{self, CountStats};
 use std::collections::{HashMap, HashSet};
 
 use repoyard_base::names::{self, fold};
@@ -11,6 +10,7 @@ use repoyard_vcs::upstream::Upstream;
 
 use super::source::Stamp;
 use super::{Import, require_distinct};
+use crate::repos::chores::{self, CountStats};
 use crate::repos::contents::Snapshot;
 
 record! {
@@ -56,9 +56,8 @@ impl Import {
             let snapshot = match yard.storage.inspect(&repo.name).await {
                 Ok(Found::Repository(vcs)) if vcs == repo.vcs => {
                     found += 1;
-                    Snapshot::take(&*yard.tools.open(vcs, yard.storage.path(&repo.name)))
-                        .await
-                        .map_err(|error| error.to_string())
+                    let backend = yard.tools.open(vcs, yard.storage.path(&repo.name));
+                    Snapshot::of_stranger(&*backend).await.map_err(|error| error.to_string())
                 }
                 Ok(Found::GitWorkingCopy) => Err("it is a Git working copy, and must be made bare".to_owned()),
                 Ok(_) => Err("it is not in the repository root".to_owned()),
@@ -182,6 +181,7 @@ impl Import {
         let columns = "name, name_key, state, vcs, group_id, owner_id, description, private, landing_rev, enable_downloads, \
             enable_statistics, upstream_masked, upstream_sealed, tip, tip_stamp, created_at";
         self.bring_with_ids("repositories", "repos", columns, rows).await?;
+        self.target.record("UPDATE repos SET may_borrow = 1", vec![]).await?;
         self.report.brought.extend([("forks among them", forks.len()), ("clone URIs", mirrors)]);
         self.target.link_parents("repos", forks).await?;
         for repo in crate::repos::by_ids(&mut self.target, &crate::Actor::system(), counted).await? {

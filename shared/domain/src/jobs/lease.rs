@@ -74,7 +74,7 @@ impl Lease {
     }
 
     pub fn transfer<'a>(&'a self, source: &'a Source) -> Transfer<'a> {
-        Transfer { source, progress: &self.progress, stall_limit: self.yard.settings.stall_limit }
+        Transfer { source, progress: &self.progress, stall_limit: self.yard.settings.stall_limit, last_seen: None }
     }
 
     /// Whether the attempt has begun to store its result.

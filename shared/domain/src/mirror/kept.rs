@@ -22,8 +22,10 @@ pub async fn restore(yard: &Yard, writer: &Writer, id: &str, name: Option<&str>)
     let id = id.trim().to_lowercase();
     let tip = list(yard, &writer.repo).await?.into_iter().find(|tip| id.len() >= 7 && tip.id.starts_with(&id));
     let tip = tip.ok_or_else(|| Error::not_found("kept tip", repoyard_base::text::shorten(&id, 60)))?;
-    let prefix =
-        ["refs/heads/", "refs/tags/"].into_iter().find(|prefix| tip.name.starts_with(prefix)).unwrap_or_default();
+    let prefix = ["refs/heads/", "refs/tags/", "refs/notes/"]
+        .into_iter()
+        .find(|prefix| tip.name.starts_with(prefix))
+        .unwrap_or_default();
     let default_name = || format!("restored/{}-{}", &tip.name[prefix.len()..], tip.id.get(..12).unwrap_or_default());
     let short_name = name.map_or_else(default_name, |name| name.trim().to_owned());
     let is_plain = !short_name.starts_with('-') && !["tip", "null", "HEAD"].contains(&short_name.as_str());

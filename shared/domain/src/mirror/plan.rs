@@ -24,16 +24,45 @@ pub(super) struct Plan {
     pub tracked: Tracked,
 }
 
+/// The three states of the refs that a pull has to reconcile.
+#[derive(Clone, Copy)]
+pub(super) struct Sides<'a> {
+    pub local: &'a RefMap,
+    pub upstream: &'a RefMap,
+    /// What the local ones were before any push changed them, as far as that is known.
+    pub baseline: &'a RefMap,
+}
+
+impl Sides<'_> {
+    /// The pairs of ids of which the plan needs to know whether the second descends from the first.
+    pub fn questions(&self) -> Vec<(String, String)> {
+        let mut pairs = Vec::new();
+        for (name, old) in self.local {
+            let Some(new) = self.upstream.get(name).filter(|new| *new != old) else { continue };
+            pairs.push((old.clone(), new.clone()));
+            if let Some(base) = self.baseline.get(name).filter(|base| *base != old && *base != new) {
+                pairs.extend([(old.clone(), base.clone()), (base.clone(), new.clone())]);
+            }
+        }
+        pairs
+    }
+
+    /// Whether following the upstream would bring back what a push here took off the ref.
+    fn undoes_a_push(&self, name: &str, advances: &HashSet<(String, String)>) -> bool {
+        let descends = |old: &String, new: &String| advances.contains(&(old.clone(), new.clone()));
+        match (self.baseline.get(name), self.local.get(name), self.upstream.get(name)) {
+            (Some(base), None, Some(new)) => base == new,
+            (Some(base), Some(old), Some(new)) => descends(old, base) && (base == new || descends(base, new)),
+            _ => false,
+        }
+    }
+}
+
 impl Plan {
-    /// `advances` holds the pairs of old and new id in which the new descends from the old.
+    /// `advances` holds those of [`Sides::questions`] that are so.
     /// `nests` says that refs are like files, so that `a` rules out `a/b`.
-    pub fn make(
-        local: &RefMap,
-        upstream: &RefMap,
-        authority: Authority,
-        advances: &HashSet<(String, String)>,
-        nests: bool,
-    ) -> Self {
+    pub fn make(sides: Sides, authority: Authority, advances: &HashSet<(String, String)>, nests: bool) -> Self {
+        let Sides { local, upstream, .. } = sides;
         let pulled_values = |name: &str| match authority {
             Authority::Over(tracked) => tracked.get(name),
             Authority::AdvanceOnly => None,
@@ -55,6 +84,7 @@ impl Plan {
                 .is_some_and(|old| !name.starts_with("refs/tags/") && advances.contains(&(old.clone(), new.clone())));
             let may_advance = matches!(authority, Authority::AdvanceOnly) || pulled_values(name).is_some();
             let may_move = match old {
+                _ if old != Some(new) && sides.undoes_a_push(name, advances) => false,
                 Some(old) => old == new || is_untouched(name, old) || (is_advance && may_advance),
                 None => !(nests && is_blocked(name, &staying)),
             };
@@ -112,7 +142,9 @@ mod tests {
             let pushed = local.clone();
             for _ in 0..5 {
                 let upstream = random_refs(&mut random);
-                let plan = Plan::make(&local, &upstream, Authority::Over(&tracked), &advances, true);
+                let baseline = &tracked.iter().map(|(name, values)| (name.clone(), values[0].clone())).collect();
+                let sides = Sides { local: &local, upstream: &upstream, baseline };
+                let plan = Plan::make(sides, Authority::Over(&tracked), &advances, true);
                 for RefUpdate { name, old, new, keep } in plan.updates {
                     assert_eq!(old.as_ref(), local.get(&name));
                     assert!(keep || old.is_none() || new > old, "{name} lost {old:?}");
@@ -137,8 +169,8 @@ mod tests {
         };
         let local = refs(&[("ahead", "1"), ("forced", "2"), ("gone", "1")]);
         let upstream = refs(&[("ahead", "2"), ("forced", "1")]);
-        let plan =
-            Plan::make(&local, &upstream, Authority::AdvanceOnly, &[("1".to_owned(), "2".to_owned())].into(), true);
+        let sides = Sides { local: &local, upstream: &upstream, baseline: &RefMap::new() };
+        let plan = Plan::make(sides, Authority::AdvanceOnly, &[("1".to_owned(), "2".to_owned())].into(), true);
         assert_eq!(plan.updates.iter().map(|update| update.name.as_str()).collect::<Vec<_>>(), ["ahead"]);
         assert_eq!(plan.left_alone, ["forced"]);
     }

@@ -56,6 +56,9 @@ pub struct Pulled {
     pub replaced: Vec<String>,
     /// Refs that differ from the upstream's because of work pushed here.
     pub left_alone: Vec<String>,
+    /// Refs that the upstream lists but cannot deliver.
+    #[serde(default)]
+    pub broken: Vec<String>,
 }
 
 /// Queues a pull, from `once` if given and else from the repository's own source.
@@ -79,7 +82,7 @@ pub async fn source(yard: &Yard, repo: &Repo, sealed_uri: Option<&str>) -> Resul
         None => repo.upstream(yard)?,
     };
     if let Some(upstream) = upstream {
-        return upstream.check(&yard.settings.upstream_allow).await.map(Source::Remote);
+        return yard.tools.network().check(upstream).await.map(Box::new).map(Source::Remote);
     }
     let mut session = yard.session();
     let parent = repo.parent_id.ok_or_else(no_source)?;

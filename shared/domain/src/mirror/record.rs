@@ -4,10 +4,13 @@ use std::collections::BTreeMap;
 
 use repoyard_base::clock::Time;
 use repoyard_base::{IoContext, Result, blocking, files};
-use repoyard_vcs::{Backend, RefUpdate};
+use repoyard_vcs::{Backend, RefMap, RefUpdate};
 use serde::{Deserialize, Serialize};
 
 const FILE: &str = "repoyard-mirror.json";
+
+/// Stands among a ref's values while it is being created, since it would otherwise look deleted by a push.
+const ABSENT: &str = "";
 
 /// For each ref that came from the upstream, the values that pulls gave it. There are two only while one runs.
 pub(super) type Tracked = BTreeMap<String, Vec<String>>;
@@ -27,6 +30,12 @@ pub(super) struct Record {
     /// `None` until the first pull.
     pub tracked: Option<Tracked>,
     pub kept: Vec<KeptTip>,
+    /// Until the first pull: what the refs were that pushes have changed.
+    #[serde(default, skip_serializing_if = "BTreeMap::is_empty")]
+    pub before_pushes: RefMap,
+    /// The upstream's, at the last pull. Ours follows only when that changes, so that it can be set here.
+    #[serde(default)]
+    pub default_branch: Option<String>,
 }
 
 impl Record {
@@ -42,11 +51,24 @@ impl Record {
         blocking(move || files::replace(&path, &text).doing("write the mirror's record")).await
     }
 
+    /// What each ref was before any push changed it.
+    pub fn baseline(&self) -> RefMap {
+        let settled = |(name, values): (&String, &Vec<String>)| match &values[..] {
+            [only] => Some((name.clone(), only.clone())),
+            _ => None,
+        };
+        self.tracked
+            .as_ref()
+            .map_or_else(|| self.before_pushes.clone(), |tracked| tracked.iter().filter_map(settled).collect())
+    }
+
     /// Notes updates that are about to be made.
     pub fn note(&mut self, updates: &[RefUpdate], track: bool) {
         for update in updates {
             if let Some((tracked, new)) = self.tracked.as_mut().filter(|_| track).zip(update.new.clone()) {
-                tracked.entry(update.name.clone()).or_default().push(new);
+                let values = tracked.entry(update.name.clone()).or_default();
+                values.extend(update.old.is_none().then(|| ABSENT.to_owned()));
+                values.push(new);
             }
             if let Some(id) = update.old.clone().filter(|_| update.keep) {
                 self.kept.retain(|tip| (&tip.name, &tip.id) != (&update.name, &id));

@@ -12,7 +12,7 @@ use serde::{Deserialize, Serialize};
 
 use super::contents::{self, Snapshot};
 use super::placement::{Names, Subject};
-use super::{groups, trash};
+use super::{borrowing, groups, trash};
 use crate::access::{Grantee, Level, Scope, defaults, grants};
 use crate::jobs::{Job, Work};
 use crate::{Actor, Session, Yard};
@@ -77,6 +77,7 @@ pub struct Survey {
     new: Vec<Newcomer>,
     changed: Vec<(Known, Snapshot)>,
     absent: Vec<Known>,
+    borrowers: Vec<String>,
     report: Report,
 }
 
@@ -88,14 +89,21 @@ impl Survey {
         let (known, scan) = tokio::try_join!(session.all::<Known>(&known, vec![]), yard.storage.scan())?;
         let mut known: HashMap<_, _> = known.into_iter().map(|repo| (repo.name.clone(), repo)).collect();
         let report = Report { skipped: scan.skipped, ..Report::default() };
-        let mut survey = Self { new: vec![], changed: vec![], absent: vec![], report };
+        let mut survey = Self { new: vec![], changed: vec![], absent: vec![], borrowers: vec![], report };
 
         let storage = yard.storage.clone();
-        let stamp = move |(name, vcs): (String, Vcs)| (repoyard_vcs::stamp(vcs, &storage.path(&name)).ok(), name, vcs);
+        let glimpse = move |(name, vcs): (String, Vcs)| {
+            let path = storage.path(&name);
+            let is_ordinary = repoyard_vcs::is_ordinary(vcs, &path);
+            let borrows = !is_ordinary && !repoyard_vcs::lenders(vcs, &path).is_ok_and(|lenders| lenders.is_empty());
+            // Without a stamp it is read again, and so examined.
+            (repoyard_vcs::stamp(vcs, &path).ok().filter(|_| is_ordinary), borrows, name, vcs)
+        };
         let mut unread = Vec::new();
-        for (stamp, name, vcs) in
-            blocking(move || Ok(scan.repositories.into_iter().map(stamp).collect::<Vec<_>>())).await?
+        for (stamp, borrows, name, vcs) in
+            blocking(move || Ok(scan.repositories.into_iter().map(glimpse).collect::<Vec<_>>())).await?
         {
+            survey.borrowers.extend(borrows.then(|| name.clone()));
             match known.remove(&name) {
                 Some(repo) if repo.vcs != vcs => {
                     survey.report.skip(&name, format!("it is registered as a {} repository", repo.vcs.as_str()))
@@ -109,7 +117,8 @@ impl Survey {
         let total = unread.len();
         let read = |(name, vcs, repo): (String, Vcs, Option<Known>)| async move {
             let backend = yard.tools.open(vcs, yard.storage.path(&name));
-            (Snapshot::take(&*backend).await, backend.description().await, name, vcs, repo)
+            let description = if repo.is_none() { backend.description().await } else { None };
+            (Snapshot::of_stranger(&*backend).await, description, name, vcs, repo)
         };
         let mut results = stream::iter(unread).map(read).buffered(READERS).enumerate();
         while let Some((done, (snapshot, description, name, vcs, repo))) = results.next().await {
@@ -126,7 +135,7 @@ impl Survey {
         Ok(survey)
     }
 
-    /// Checks each finding again under the write lock, and acts on it unless `dry_run`.
+    /// Checks each finding again in a transaction on the site, and acts on it unless `dry_run`.
     pub async fn apply(
         mut self,
         session: &mut Session,
@@ -153,6 +162,7 @@ impl Survey {
         if !new.is_empty() {
             insert(session, owner, new, new_groups).await?;
         }
+        borrowing::note_borrowers(session, &self.borrowers).await?;
         for (repo, snapshot) in self.changed {
             contents::store_unless_overtaken(session, repo.id, repo.stamp.as_deref(), snapshot).await?;
         }

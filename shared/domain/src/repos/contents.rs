@@ -27,6 +27,12 @@ impl Snapshot {
         Ok(Self { stamp, tip: backend.tip().await?, needs_repack: backend.needs_repack().await? })
     }
 
+    /// As [`Self::take`], for a repository that we did not make and may not be able to serve.
+    pub async fn of_stranger(backend: &dyn Backend) -> Result<Self> {
+        backend.check().await?;
+        Self::take(backend).await
+    }
+
     /// As [`Self::take`], but uses the stored tip if the refs have not moved.
     pub async fn of(repo: &Repo, backend: &dyn Backend) -> Result<Self> {
         match backend.stamp().await? {
@@ -47,20 +53,25 @@ pub struct Writer {
     /// As it was once the lock was held.
     pub repo: Repo,
     pub backend: Box<dyn Backend>,
-    _lock: Lock,
+    locks: Vec<Lock>,
 }
 
 impl Writer {
     /// Waits for other writers, then clears what a crashed one left.
     pub async fn open(yard: &Yard, actor: &Actor, id: RepoId, patience: Duration) -> Result<Self> {
-        let (_lock, repo) = lock_and_load(yard, actor, id, Sharing::Exclusive, patience).await?;
+        let (locks, repo) = lock_and_load(yard, actor, id, Sharing::Exclusive, patience).await?;
         let backend = repo.open(yard)?;
         backend.heal().await?;
-        Ok(Self { repo, backend, _lock })
+        Ok(Self { repo, backend, locks })
     }
 
     pub fn unlock(self) -> (Repo, Box<dyn Backend>) {
         (self.repo, self.backend)
+    }
+
+    /// Keeps others out until the session has committed, even if this is dropped before.
+    pub fn last_through(&self, session: &mut Session) {
+        self.locks.iter().for_each(|lock| session.hold(lock.clone()));
     }
 
     /// Notes that a write begins, so that the sweeper cleans up if this process dies.
@@ -78,25 +89,33 @@ impl Writer {
 }
 
 /// Once this returns, the repository's folder is where its row says, and stays there.
-pub(super) async fn lock_and_load(
+pub async fn lock_and_load(
     yard: &Yard,
     actor: &Actor,
     id: RepoId,
     sharing: Sharing,
     patience: Duration,
-) -> Result<(Lock, Repo)> {
-    let lock = yard.storage.lock_repos(&[id], sharing, patience).await?;
+) -> Result<(Vec<Lock>, Repo)> {
+    let mut locks = vec![yard.storage.lock_repos(&[id], sharing, patience).await?];
+    let repo = load_settled(yard, actor, id).await?;
+    if let Some(store) = repo.open(yard)?.shared_store().await? {
+        locks.push(yard.storage.lock_store(store, sharing, patience).await?);
+    }
+    Ok((locks, repo))
+}
+
+async fn load_settled(yard: &Yard, actor: &Actor, id: RepoId) -> Result<Repo> {
     let mut session = yard.session();
     session.confirm(actor).await?;
     let repo = super::by_id(&mut session, actor, id).await?;
     if !session.is_in_doubt(&repo.name).await? {
-        return Ok((lock, repo));
+        return Ok(repo);
     }
     // A commit that was under way has ended once this transaction begins.
     session.begin_on(id).await?;
     let repo = super::by_id(&mut session, actor, id).await?;
     session.settle(&repo.name).await?;
-    session.commit().await.map(|()| (lock, repo))
+    session.commit().await.map(|()| repo)
 }
 
 /// The caller holds the repository's lock, or nobody else knows it yet.

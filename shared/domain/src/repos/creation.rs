@@ -24,9 +24,13 @@ pub struct NewRepo {
 }
 
 /// The outcome of [`Create`] and [`Fork`].
-#[derive(Clone, Debug, Serialize, Deserialize)]
+#[derive(Clone, Debug, Serialize, Default, Deserialize)]
 #[serde(tag = "kind", rename = "created")]
-pub struct Created {}
+pub struct Created {
+    /// Refs that the upstream lists but cannot deliver.
+    #[serde(default, skip_serializing_if = "Vec::is_empty")]
+    pub broken: Vec<String>,
+}
 
 /// Clones a pending repository from its upstream.
 #[derive(Clone, Debug, Serialize, Deserialize)]

@@ -32,13 +32,13 @@ impl Draft {
         Ok(Self { staging, backend })
     }
 
-    /// Copies a repository as it is at one moment.
-    pub async fn copy_of(yard: &Yard, id: RepoId, patience: Duration) -> Result<(Self, Snapshot)> {
+    /// Copies a repository as it is at one moment. Also returns its snapshot, if that fits the copy.
+    pub async fn copy_of(yard: &Yard, id: RepoId, patience: Duration) -> Result<(Self, Option<Snapshot>)> {
         let (_lock, source) = contents::lock_and_load(yard, &Actor::system(), id, Sharing::Shared, patience).await?;
         let snapshot = Snapshot::of(&source, &*source.open(yard)?).await?;
         let draft = Self::empty(yard, source.vcs).await?;
-        draft.backend.copy_from(&yard.storage.path(&source.name)).await?;
-        Ok((draft, snapshot))
+        let is_alike = draft.backend.copy_from(&yard.storage.path(&source.name)).await?;
+        Ok((draft, is_alike.then_some(snapshot)))
     }
 
     /// `original` spares reading the history again if the draft is a copy of it.

@@ -8,9 +8,9 @@ use repoyard_store::db::Param;
 use repoyard_store::storage::scan::Found;
 use repoyard_store::storage::{Move, Sharing};
 
-use super::CALL_PATIENCE;
 use super::groups::{RepoGroup, by_id, delete_if_unused, insert};
 use super::placement::{self, Request, Subject};
+use super::{CALL_PATIENCE, borrowing};
 use crate::access::{Grantee, Level, Scope, grants};
 use crate::{Actor, Session};
 
@@ -87,6 +87,9 @@ async fn rows_below(session: &mut Session, table: &str, group: &RepoGroup) -> Re
 
 /// Renames or moves a group with all that is under it. Takes repository locks, so call it before the write lock.
 pub async fn relocate(session: &mut Session, actor: &Actor, group: &RepoGroup, name: &str) -> Result<()> {
+    if names::tidy_path(name) != group.name {
+        borrowing::release_from(&session.yard, vec![group.name.clone()]).await?;
+    }
     let repos = rows_below(session, "repos", group).await?;
     let ids: Vec<_> = repos.iter().map(|(id, _)| RepoId(*id)).collect();
     let lock = session.yard.storage.lock_repos(&ids, Sharing::Exclusive, CALL_PATIENCE).await?;

@@ -1,6 +1,7 @@
 //! Repositories and their groups, as the database knows them.
 
 pub mod adoption;
+pub mod borrowing;
 pub mod chores;
 pub mod contents;
 pub mod creation;
@@ -31,7 +32,7 @@ use crate::jobs::Job;
 use crate::{Actor, Session, Yard};
 
 /// How long a call waits for a push or a job to finish writing.
-const CALL_PATIENCE: Duration = Duration::from_secs(10);
+pub const CALL_PATIENCE: Duration = Duration::from_secs(10);
 
 word_enum! {
     pub enum State {

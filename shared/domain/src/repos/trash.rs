@@ -12,7 +12,7 @@ use repoyard_store::storage::{Move, Sharing, Storage};
 use serde::{Deserialize, Serialize};
 
 use super::placement::{self, Request, Subject};
-use super::{CALL_PATIENCE, Repo, State};
+use super::{CALL_PATIENCE, Repo, State, borrowing};
 use crate::access::Level;
 use crate::jobs::{self, Job, Work};
 use crate::{Actor, Session, Yard};
@@ -83,7 +83,9 @@ pub async fn victims(session: &mut Session, actor: &Actor, id: RepoId, forks: Fo
 ///
 /// Takes repository locks, so call it before the write lock. `job` is the job that does this, if any.
 pub async fn delete(session: &mut Session, actor: &Actor, id: RepoId, forks: Forks, job: Option<JobId>) -> Result<i64> {
-    let locked: Vec<_> = victims(session, actor, id, forks).await?.iter().map(|repo| repo.id).collect();
+    let (locked, names): (Vec<_>, _) =
+        victims(session, actor, id, forks).await?.into_iter().map(|repo| (repo.id, repo.name)).unzip();
+    borrowing::release_from(&session.yard, names).await?;
     let lock = session.yard.storage.lock_repos(&locked, Sharing::Exclusive, CALL_PATIENCE).await?;
     session.hold(lock);
     session.begin().await?;

@@ -56,7 +56,7 @@ pub async fn vet_upstream(
     if is_new {
         require_right_to_use(actor, &upstream)?;
     }
-    match upstream.clone().check(&yard.settings.upstream_allow).await {
+    match yard.tools.network().check(upstream.clone()).await {
         // A name that does not resolve now is checked again at each pull.
         Err(error) if !error.is_passing() => Err(error),
         _ => Ok(Some(upstream)),

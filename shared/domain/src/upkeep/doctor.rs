@@ -89,7 +89,13 @@ impl Findings {
         );
         self.check("git", program(yard, Vcs::Git, OLDEST_GIT).await, "Install Git 2.37 or later: apt-get install git");
         match program(yard, Vcs::Hg, OLDEST_HG).await {
-            Ok(found) => self.add(Verdict::Good, "hg", found, None),
+            Ok(found) => match yard.tools.helper_failure().await {
+                None => self.add(Verdict::Good, "hg", found, None),
+                Some(cause) => {
+                    let message = format!("{found} works, but slowly, since its helper does not: {cause}");
+                    self.add(Verdict::Warning, "hg", message, Some("Mercurial 6.0 to 7.2 are known to work with it."));
+                }
+            },
             Err(error) => {
                 let is_needed =
                     yard.session().exists("SELECT 1 FROM repos WHERE vcs = 'hg' AND state = 'ready'", vec![]).await?;
@@ -97,6 +103,8 @@ impl Findings {
                 self.add(verdict, "hg", error, Some("For Mercurial repositories: apt-get install mercurial"));
             }
         }
+        let key = yard.tools.network().ssh_public_key();
+        self.add(Verdict::Good, "ssh", format!("upstreams are offered the key {key}"), None);
         if self.check("root", root(yard).await, "Mount the disk or correct `repo_root`, and let this user write to it.")
         {
             age::examine(yard).await?;

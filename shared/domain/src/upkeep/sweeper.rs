@@ -11,7 +11,7 @@ use super::age;
 use crate::accounts::sign_ins;
 use crate::jobs::{self, lease, overview, workers};
 use crate::mirror::schedule;
-use crate::repos::{contents, trash};
+use crate::repos::{borrowing, contents, trash};
 use crate::{Yard, idempotency};
 
 const OFTEN: Duration = Duration::from_secs(1);
@@ -28,6 +28,7 @@ pub async fn run(yard: Yard, stop: CancellationToken) {
             every(OFTEN, "repair moves", || moves::sweep(&yard.storage, &yard.db)),
             every(OFTEN, "start a generation", || yard.db.keep_version_small()),
             every(SELDOM, "clean up after writers", || contents::settle_doubts(&yard)),
+            every(SELDOM, "watch repositories that share data", || borrowing::watch(&yard)),
             every(SELDOM, "clear staging", || yard.storage.sweep_staging()),
             every(SELDOM, "empty the trash", || trash::purge(&yard)),
             every(SELDOM, "prune records", || prune(&yard)),

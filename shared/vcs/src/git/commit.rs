@@ -16,8 +16,10 @@ fn headers<'a>(object: &'a [u8], name: &'static str) -> impl Iterator<Item = &'a
     lines.filter_map(move |line| line.strip_prefix(name.as_bytes())?.strip_prefix(b" "))
 }
 
-fn parse_oid(text: &[u8]) -> Option<Oid> {
-    Oid::from_bytes(&hex::decode(text).ok()?).ok()
+pub(super) fn parse_oid(text: &[u8]) -> Option<Oid> {
+    let mut bytes = [0; 20];
+    hex::decode_to_slice(text, &mut bytes).ok()?;
+    Oid::from_bytes(&bytes).ok()
 }
 
 /// Splits `Name <address> seconds zone` after the address.
@@ -39,8 +41,9 @@ impl RawCommit {
         headers(&self.0, "tree").find_map(parse_oid).ok_or_else(|| Error::Vcs("a commit has no tree".to_owned()).into())
     }
 
+    /// Git takes only those that follow the tree at once. A later line of that name is just another header.
     pub fn parents(&self) -> impl Iterator<Item = Oid> {
-        headers(&self.0, "parent").filter_map(parse_oid)
+        self.0.split(|&byte| byte == b'\n').skip(1).map_while(|line| parse_oid(line.strip_prefix(b"parent ")?))
     }
 
     /// The commit date, or 0 if it cannot be read.

@@ -1,201 +1,232 @@
-//! Fetching from a source into staging.
+//! Fetching from a source into staging: its refs are listed, and what we lack of them is fetched by hash.
 
 use std::collections::BTreeSet;
 use std::ffi::OsString;
 use std::fs;
 use std::net::IpAddr;
 use std::os::unix::ffi::OsStrExt;
+use std::path::Path;
 
-use repoyard_base::{IoContext, Result};
+use bytes::Bytes;
+use git2::Oid;
+use repoyard_base::{Error, IoContext, Result, blocking};
 
+use super::listing::Listing;
 use super::{Git, layout, refs};
 use crate::command::Command;
-use crate::glance::{self, Question};
-use crate::upstream::Checked;
-use crate::{Incoming, Source, Transfer};
+use crate::remote::{Contact, Question, Refused, glance};
+use crate::{Checked, Incoming, Input, RefMap, Source, Transfer};
 
 const FOLDER: &str = "incoming.git";
 const REFS: Question = Question {
     suffix: "/info/refs?service=git-upload-pack",
+    header: None,
     client: "git/2.0",
     content_type: "application/x-git-upload-pack-advertisement",
 };
+/// What Git says when the source cannot deliver something that was asked for.
+const DAMAGE: [&str; 5] =
+    ["not our ref", "bad object", "repository corruption", "did not send all necessary objects", "Unable to find"];
+/// Enough to single out one broken ref among a million.
+const MOST_FETCHES: usize = 45;
 
 impl Git {
     pub(super) async fn fetch_missing(&self, transfer: Transfer<'_>) -> Result<Incoming> {
         transfer.progress.set("contacting the upstream", None);
-        let ours: BTreeSet<_> = self.read(|_, repository| refs::movable(repository)).await?.into_values().collect();
-        let glimpse = if ours.is_empty() { None } else { glance::ask(transfer, &REFS).await? };
-        let mut incoming = match glimpse.as_deref().and_then(smart_reply_as_listing) {
-            Some(listing) => parse_listing(&listing),
-            None => {
-                // Version 0 lists the refs in its first reply.
-                let list = self.neutral_command("ls-remote").await?.flag("--symref").config("protocol.version", 0);
-                parse_listing(&reach(list, transfer).output_of(transfer).await?)
-            }
-        };
-        // Only what our own refs point at is known to have its whole history.
-        if incoming.refs.values().all(|id| ours.contains(id)) {
-            return Ok(incoming);
+        let ours = self.read(|_, repository| refs::movable(repository)).await?;
+        if let Some(Listing { refs, default_branch }) = self.unchanged_listing(transfer, &ours.sound).await {
+            return Ok(Incoming { refs, default_branch, ..Incoming::default() });
         }
 
-        let scratch = self.tools.0.workspace.scratch().await?;
-        let quarantine = Self { tools: self.tools.clone(), path: scratch.path(FOLDER) };
-        let objects = self.path.join("objects");
-        quarantine
-            .files("write to staging", move |path| {
-                layout::init(path)?;
-                fs::write(path.join("objects/info/alternates"), [objects.as_os_str().as_bytes(), b"\n"].concat())?;
-                // These tell the source what we have.
-                fs::write(
-                    path.join("packed-refs"),
-                    ours.iter().map(|id| format!("{id} refs/ours/{id}\n")).collect::<String>(),
-                )
-            })
-            .await?;
-        let fetch = quarantine.command("fetch").flags(&[
-            "--progress",
-            "--no-tags",
-            "--no-write-fetch-head",
-            "--no-recurse-submodules",
-            "--update-head-ok",
-        ]);
-        let fetch = fetch.config("fetch.unpackLimit", 1).config("core.fsync", "objects,derived-metadata");
-        reach(fetch, transfer)
-            .operand("+refs/heads/*:refs/heads/*")
-            .operand("+refs/tags/*:refs/tags/*")
-            .output_of(transfer)
-            .await?;
-        // The source may have moved on since it was listed.
-        incoming.refs = quarantine.read(|_, repository| refs::movable(repository)).await?;
-        Ok(Incoming { is_empty: incoming.refs.is_empty(), data: Some(scratch), ..incoming })
+        let mut contact = Contact::open(&self.tools, transfer).await?;
+        let quarantine = Self { tools: self.tools.clone(), path: contact.path(FOLDER) };
+        let repository = self.path.clone();
+        quarantine.files("write to staging", move |path| init_quarantine(path, &repository)).await?;
+        let mut listing = quarantine.list(&mut contact).await?;
+        // Only what our own refs point at is known to have its whole history.
+        let held: BTreeSet<_> = ours.sound.values().collect();
+        let wanted: BTreeSet<_> = listing.refs.values().filter(|id| !held.contains(id)).cloned().collect();
+        let mut broken_at_source = Vec::new();
+        if !wanted.is_empty() {
+            let wants_tags = listing.refs.iter().any(|(name, id)| name.starts_with(refs::TAGS) && wanted.contains(id));
+            quarantine.announce(&ours.sound, wants_tags).await?;
+            let lost = quarantine.fetch_sound(&mut contact, &listing, wanted.iter().cloned().collect()).await?;
+            broken_at_source.extend(listing.refs.extract_if(.., |_, id| lost.contains(id)).map(|(name, _)| name));
+            quarantine.require_present(wanted.difference(&lost).cloned().collect()).await?;
+        }
+        Ok(Incoming {
+            is_empty: listing.refs.is_empty(),
+            refs: listing.refs,
+            default_branch: listing.default_branch,
+            has_changesets: wanted.len() > broken_at_source.len(),
+            broken_at_source,
+            broken_here: ours.broken,
+            scratch: (!wanted.is_empty()).then(|| contact.into_scratch()),
+            habits: None,
+        })
+    }
+
+    /// The source's refs, if one request shows that a pull would change nothing.
+    async fn unchanged_listing(&self, transfer: Transfer<'_>, ours: &RefMap) -> Option<Listing> {
+        let seen = transfer.last_seen.filter(|seen| !seen.refs.is_empty())?;
+        if !seen.refs.iter().all(|(name, id)| ours.get(name) == Some(id)) {
+            return None;
+        }
+        let listing = Listing::advertised(&glance(&self.tools, transfer, &REFS).await?)?;
+        (listing.refs == seen.refs && listing.default_branch == seen.default_branch).then_some(listing)
+    }
+
+    async fn list(&self, contact: &mut Contact<'_>) -> Result<Listing> {
+        // Version 0 lists the refs in its first reply.
+        let list = |contact: &Contact| {
+            reach(self.command("ls-remote").flag("--symref").config("protocol.version", 0), contact)
+        };
+        let listing = Listing::parse(&contact.run(list).await??);
+        if listing.refs.values().any(|id| id.len() != 40) {
+            let message = "the upstream uses SHA-256, which is not supported".to_owned();
+            return Err(Error::Upstream { message, passing: false });
+        }
+        Ok(listing)
+    }
+
+    /// Gives the quarantine refs from which Git tells the source what we have. Each costs time, and tags seldom add to it.
+    async fn announce(&self, ours: &RefMap, with_tags: bool) -> Result<()> {
+        const FEW: usize = 1000;
+        let is_told = |name: &String| with_tags || ours.len() <= FEW || !name.starts_with(refs::TAGS);
+        let ids: BTreeSet<_> = ours.iter().filter(|(name, _)| is_told(name)).map(|(_, id)| id).collect();
+        let lines: String = ids.iter().map(|id| format!("{id} refs/ours/{id}\n")).collect();
+        self.files("write to staging", move |path| fs::write(path.join("packed-refs"), lines)).await
+    }
+
+    /// Fetches all of `wanted` that the source can deliver, and returns the rest.
+    async fn fetch_sound(
+        &self,
+        contact: &mut Contact<'_>,
+        listing: &Listing,
+        mut wanted: Vec<String>,
+    ) -> Result<BTreeSet<String>> {
+        let mut lost: BTreeSet<_> = wanted.extract_if(.., |id| id.bytes().all(|digit| digit == b'0')).collect();
+        let mut batches = vec![wanted];
+        let mut first_error = None;
+        let mut fetches = 0;
+        while let Some(mut batch) = batches.pop() {
+            fetches += 1;
+            let Err(Refused { error, said }) = self.fetch_ids(contact, &batch).await? else { continue };
+            let is_damage = DAMAGE.iter().any(|sign| said.contains(sign));
+            // A ref that has moved since it was listed gives the same words.
+            if !is_damage || fetches >= MOST_FETCHES || (fetches == 1 && self.list(contact).await? != *listing) {
+                return Err(error);
+            }
+            first_error.get_or_insert(error);
+            match batch.iter().position(|id| said.contains(id)).or((batch.len() == 1).then_some(0)) {
+                Some(culprit) => drop(lost.insert(batch.remove(culprit))),
+                None => batches.push(batch.split_off(batch.len() / 2)),
+            }
+            batches.push(batch);
+        }
+        match first_error {
+            Some(error) if listing.refs.values().all(|id| lost.contains(id)) => Err(error),
+            _ => Ok(lost),
+        }
+    }
+
+    async fn fetch_ids(&self, contact: &mut Contact<'_>, ids: &[String]) -> Result<Result<(), Refused>> {
+        if ids.is_empty() {
+            return Ok(Ok(()));
+        }
+        let lines = Bytes::from(ids.iter().map(|id| format!("{id}\n")).collect::<String>());
+        let fetch = |contact: &Contact| {
+            let mut fetch = self.command("fetch").flags(&["--progress", "--stdin", "--update-shallow", "--no-tags"]);
+            fetch = fetch.flags(&["--no-write-fetch-head", "--no-recurse-submodules", "--no-auto-maintenance"]);
+            fetch = fetch.config("fetch.unpackLimit", 1).config("core.fsync", "objects,derived-metadata");
+            reach(fetch.input(Input::Bytes(lines.clone())), contact)
+        };
+        Ok(contact.run(fetch).await?.map(drop))
+    }
+
+    /// Git can succeed without having fetched all that it was asked for.
+    async fn require_present(&self, ids: Vec<String>) -> Result<()> {
+        self.read(move |_, repository| {
+            let objects = repository.odb()?;
+            match ids.iter().find(|id| !Oid::from_str(id).is_ok_and(|id| objects.exists(id))) {
+                Some(id) => Err(Error::Upstream {
+                    message: format!("the upstream listed {id} but did not send it"),
+                    passing: true,
+                }
+                .into()),
+                None => Ok(()),
+            }
+        })
+        .await
     }
 
     /// Moves fetched objects in. A pull that is repeated finds them there and changes nothing.
     pub(super) async fn import(&self, incoming: &Incoming) -> Result<()> {
-        let Some(quarantine) = incoming.data.as_ref().map(|scratch| scratch.path(FOLDER)) else { return Ok(()) };
+        let Some(quarantine) = incoming.scratch.as_ref().map(|scratch| scratch.path(FOLDER)) else { return Ok(()) };
         let path = self.path.clone();
-        repoyard_base::blocking(move || {
-            layout::import_objects(&quarantine, &path).map(drop).doing("store the fetched objects")
-        })
-        .await
+        let import = move || {
+            layout::copy_shallow(&quarantine, &path)?;
+            layout::import_objects(&quarantine.join("objects"), &path.join("objects")).map(drop)
+        };
+        blocking(move || import().doing("store the fetched objects")).await
     }
 }
 
-/// Makes the source the command's first operand, reachable only at the address that was checked.
-fn reach(command: Command, transfer: Transfer) -> Command {
-    let (command, operand): (_, OsString) = match transfer.source {
+/// An empty repository that sees the objects of the real one, but none of its config.
+fn init_quarantine(path: &Path, repository: &Path) -> std::io::Result<()> {
+    layout::init(path)?;
+    layout::copy_shallow(repository, path)?;
+    fs::write(path.join("objects/info/alternates"), [repository.join("objects").as_os_str().as_bytes(), b"\n"].concat())
+}
+
+/// Makes the source the command's operand, reachable only at the addresses that were checked.
+fn reach(command: Command, contact: &Contact) -> Command {
+    let (command, operand): (_, OsString) = match contact.source() {
         Source::Local(path) => (command.env("GIT_ALLOW_PROTOCOL", "file"), path.into()),
         Source::Remote(checked) => {
-            let (command, url) = reach_remote(command, checked, transfer);
+            let (command, url) = reach_remote(command, checked, contact);
             (command, url.into())
         }
     };
-    command.watched(transfer.progress, transfer.watchdog_limit()).operand(operand)
+    contact.watch(command).operand(operand)
 }
 
-fn reach_remote(command: Command, checked: &Checked, transfer: Transfer) -> (Command, String) {
+fn reach_remote(command: Command, checked: &Checked, contact: &Contact) -> (Command, String) {
     let upstream = &checked.upstream;
-    let mut url = checked.upstream.plain_url();
+    let mut url = upstream.plain_url();
     let mut command = command.env("GIT_ALLOW_PROTOCOL", url.scheme());
-    match url.scheme() {
-        "ssh" => command = command.env("GIT_SSH_COMMAND", checked.ssh_command()).env("GIT_SSH_VARIANT", "ssh"),
-        "git" => {
-            let port = url.port().map(|port| format!(":{port}")).unwrap_or_default();
-            command = command.env("GIT_OVERRIDE_VIRTUAL_HOST", format!("{}{port}", upstream.host()));
-            url.set_ip_host(checked.first_address()).ok();
-        }
-        _ => {
-            command = command.config("http.followRedirects", "false").config("http.lowSpeedLimit", 1);
-            command = command.config("http.lowSpeedTime", transfer.stall_limit.as_secs());
-            if url.domain().is_some() {
-                let spell =
-                    |address: &IpAddr| if address.is_ipv6() { format!("[{address}]") } else { address.to_string() };
-                let addresses = checked.addresses.iter().map(spell).collect::<Vec<_>>().join(",");
-                command = command
-                    .config("http.curloptResolve", format!("{}:{}:{addresses}", upstream.host(), upstream.port()));
-            }
-            if let Some(token) = upstream.basic_token() {
-                command = command.config("http.extraHeader", format!("Authorization: Basic {}", token.expose()));
-            }
-        }
+    if let Some(ssh) = contact.ssh_command() {
+        command = command.env("GIT_SSH_COMMAND", ssh).env("GIT_SSH_VARIANT", "ssh");
+    } else if upstream.is_http() {
+        command = reach_http(command, checked, contact);
+    } else {
+        let port = url.port().map(|port| format!(":{port}")).unwrap_or_default();
+        command = command.env("GIT_OVERRIDE_VIRTUAL_HOST", format!("{}{port}", upstream.host()));
+        url.set_ip_host(checked.first_address()).ok();
     }
     (command, upstream.scp_style().unwrap_or_else(|| url.into()))
 }
 
-/// Turns smart HTTP's advertisement into what `ls-remote --symref` prints. `None` unless it is whole and plain.
-fn smart_reply_as_listing(mut reply: &[u8]) -> Option<Vec<u8>> {
-    let mut listing = Vec::new();
-    let mut flushes = 0;
-    while let Some((length, rest)) = reply.split_at_checked(4) {
-        let length = usize::from_str_radix(std::str::from_utf8(length).ok()?, 16).ok()?;
-        let packet;
-        (packet, reply) = rest.split_at_checked(if length == 0 { 0 } else { length.checked_sub(4)? })?;
-        flushes += usize::from(length == 0);
-        if flushes == 1 && length > 0 {
-            let mut halves = packet.trim_ascii_end().split(|&byte| byte == 0);
-            let (id, name) = halves.next()?.split_at_checked(40).filter(|(_, name)| name.starts_with(b" "))?;
-            listing.extend([id, b"\t", &name[1..], b"\n"].concat());
-            let head = halves
-                .flat_map(|abilities| abilities.split(|&byte| byte == b' '))
-                .find_map(|one| one.strip_prefix(b"symref=HEAD:"));
-            listing.extend(head.map(|head| [b"ref: ", head, b"\tHEAD\n"].concat()).unwrap_or_default());
-        }
+fn reach_http(mut command: Command, checked: &Checked, contact: &Contact) -> Command {
+    let upstream = &checked.upstream;
+    command = command.config("http.followRedirects", "false");
+    command = command
+        .env("GIT_TRACE_CURL", contact.trace_file())
+        .env("GIT_TRACE_CURL_NO_DATA", "1")
+        .env("GIT_TRACE_BARE", "1");
+    command = command.config("http.lowSpeedLimit", 1).config("http.lowSpeedTime", contact.stall_limit().as_secs());
+    if let Some(proxy) = &checked.proxy {
+        command = command.config("http.proxy", proxy.expose()).config("http.proxyAuthMethod", "basic");
+    } else if upstream.plain_url().domain().is_some() {
+        let spell = |address: &IpAddr| if address.is_ipv6() { format!("[{address}]") } else { address.to_string() };
+        let addresses = checked.addresses.iter().map(spell).collect::<Vec<_>>().join(",");
+        command = command.config("http.curloptResolve", format!("{}:{}:{addresses}", upstream.host(), upstream.port()));
     }
-    // A list that was cut short would read as deleted branches.
-    (flushes == 2 && reply.is_empty()).then_some(listing)
-}
-
-fn parse_listing(listing: &[u8]) -> Incoming {
-    let mut incoming = Incoming::default();
-    for line in listing.split(|&byte| byte == b'\n').map(refs::escape) {
-        match line.split_once('\t') {
-            Some((target, "HEAD")) if target.starts_with("ref: ") => {
-                incoming.default_branch = Some(target["ref: ".len()..].to_owned())
-            }
-            Some((id, name))
-                if refs::is_movable(name.as_bytes())
-                    && is_valid(name)
-                    && id.bytes().all(|byte| byte.is_ascii_hexdigit()) =>
-            {
-                incoming.refs.insert(name.to_owned(), id.to_owned());
-            }
-            _ => {}
-        }
+    if let Some(authorities) = contact.authorities() {
+        command = command.env("GIT_SSL_CAINFO", authorities);
     }
-    Incoming { is_empty: incoming.refs.is_empty(), ..incoming }
-}
-
-fn is_valid(escaped_name: &str) -> bool {
-    git2::Reference::is_valid_name(&String::from_utf8_lossy(&refs::unescape(escaped_name)).replace('\0', "~"))
-}
-
-#[cfg(test)]
-mod tests {
-    use super::*;
-
-    #[test]
-    fn an_advertisement_counts_only_if_it_is_whole() {
-        let packet = |text: String| format!("{:04x}{text}", text.len() + 4);
-        let id = "a".repeat(40);
-        let refs = [format!("{id} HEAD\0ofs-delta symref=HEAD:refs/heads/b\n"), format!("{id} refs/heads/b\n")]
-            .map(packet)
-            .concat();
-        let reply = format!("001e# service=git-upload-pack\n0000{refs}0000").into_bytes();
-        let incoming = parse_listing(&smart_reply_as_listing(&reply).unwrap());
-        assert_eq!((incoming.refs.len(), incoming.default_branch.as_deref()), (1, Some("refs/heads/b")));
-        assert!((0..reply.len()).all(|end| smart_reply_as_listing(&reply[..end]).is_none()));
+    if let Some(token) = upstream.basic_token() {
+        command = command.config("http.extraHeader", format!("Authorization: Basic {}", token.expose()));
     }
-
-    #[test]
-    fn only_branches_and_tags_are_taken() {
-        let id = "a".repeat(40);
-        let names =
-            ["HEAD", "refs/heads/main", "refs/tags/v1", "refs/tags/v1^{}", "refs/pull/1/head", "refs/heads/../x"];
-        let listing =
-            names.iter().fold("ref: refs/heads/main\tHEAD\n".to_owned(), |text, name| format!("{text}{id}\t{name}\n"));
-        let incoming = parse_listing(listing.as_bytes());
-        assert_eq!(incoming.refs.keys().collect::<Vec<_>>(), ["refs/heads/main", "refs/tags/v1"]);
-        assert_eq!(incoming.default_branch.as_deref(), Some("refs/heads/main"));
-    }
+    command
 }

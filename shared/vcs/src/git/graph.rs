@@ -1,12 +1,12 @@
 //! A repository's commits in memory, in the order that gives them their revision numbers.
 
 use std::cmp::Reverse;
-use std::collections::{BinaryHeap, HashMap};
+use std::collections::{BinaryHeap, HashMap, HashSet};
 
 use git2::{Oid, Repository};
 
 use super::ReadResult;
-use super::commit::RawCommit;
+use super::commit::{RawCommit, parse_oid};
 
 pub(crate) struct Graph {
     pub(super) stamp: String,
@@ -14,6 +14,7 @@ pub(crate) struct Graph {
     pub(super) commits: Vec<Commit>,
     /// Revision numbers, sorted by hash.
     by_hash: Vec<u32>,
+    shallow: HashSet<Oid>,
 }
 
 pub(super) struct Commit {
@@ -33,8 +34,16 @@ impl Graph {
         let objects = repository.odb()?;
         // The history of a shallow repository ends at these commits.
         let shallow = std::fs::read_to_string(repository.path().join("shallow")).unwrap_or_default();
-        let is_cut = |id: Oid| !shallow.is_empty() && shallow.contains(&id.to_string());
-        let previous = previous.filter(|_| shallow.is_empty());
+        let shallow: HashSet<_> = shallow.lines().filter_map(|line| parse_oid(line.as_bytes())).collect();
+        let previous = previous.filter(|previous| previous.shallow == shallow);
+        // A parent that is missing, as after a graft, ends the history too.
+        let parents_of = |id: Oid, commit: &RawCommit| -> Vec<Oid> {
+            let is_known = |parent: &Oid| previous.is_some_and(|graph| graph.revision(*parent).is_some());
+            commit
+                .parents()
+                .filter(|parent| !shallow.contains(&id) && (is_known(parent) || objects.exists(*parent)))
+                .collect()
+        };
         let mut places = HashMap::new();
         let mut ids = Vec::new();
         let mut found = Vec::new();
@@ -53,8 +62,7 @@ impl Graph {
                     Some((graph, known)) => {
                         (known.seconds, known.parents.iter().map(|&parent| graph.commits[parent as usize].id).collect())
                     }
-                    None => RawCommit::read(&objects, id)
-                        .map(|commit| (commit.seconds(), commit.parents().filter(|_| !is_cut(id)).collect()))?,
+                    None => RawCommit::read(&objects, id).map(|commit| (commit.seconds(), parents_of(id, &commit)))?,
                 };
             found.push(Commit {
                 id,
@@ -62,7 +70,7 @@ impl Graph {
                 parents: parents.into_iter().map(|parent| place_of(parent, &mut ids)).collect(),
             });
         }
-        Ok(Self::ordered(stamp, found))
+        Ok(Self { shallow, ..Self::ordered(stamp, found) })
     }
 
     fn ordered(stamp: String, mut commits: Vec<Commit>) -> Self {
@@ -97,7 +105,7 @@ impl Graph {
         let commits: Vec<_> = numbered.into_iter().map(|(_, commit)| commit).collect();
         let mut by_hash: Vec<_> = (0..commits.len() as u32).collect();
         by_hash.sort_unstable_by_key(|&revision| commits[revision as usize].id);
-        Self { stamp, commits, by_hash }
+        Self { stamp, commits, by_hash, shallow: HashSet::new() }
     }
 
     pub(super) fn bytes(&self) -> usize {

@@ -12,8 +12,9 @@ use repoyard_base::text::{decode_path, decode_stored};
 use repoyard_base::{Error, IoContext, Result, blocking};
 
 use super::commit::RawCommit;
-use super::{Git, Graph, ReadError, ReadResult, changeset_id, layout, oid, refs};
+use super::{Git, Graph, ReadError, ReadResult, borrowing, changeset_id, layout, oid, refs};
 use crate::Stats;
+use crate::command::Command;
 use crate::*;
 
 /// Larger files are streamed by `git`, since libgit2 would hold them whole.
@@ -226,8 +227,13 @@ impl History for Git {
             ArchiveFormat::TarGz => "tar.gz",
             ArchiveFormat::TarBz2 => "tar",
         };
-        let archive = self.neutral_command("archive").await?.config("tar.umask", "0022").option("--format", kind);
+        // `export-subst` can ask for refs, which the neutral repository lacks. Without a config no filter has a program.
+        let scratch = self.tools.0.workspace.scratch().await?;
+        let view = scratch.path("view.git");
+        let archive = Command::git(&self.tools, "archive").repository(&view).option("--format", kind);
+        self.files("write to staging", move |path| layout::init_view(&view, path)).await?;
         let archive = archive.option("--prefix", format!("{top_folder}/")).revision(id).stream().await?;
+        let archive = archive.map(move |chunk| (chunk, &scratch).0).boxed();
         Ok(if format == ArchiveFormat::TarBz2 { bzip2(archive) } else { archive })
     }
 
@@ -256,5 +262,26 @@ impl History for Git {
         let text = decode_stored(&tokio::fs::read(self.path.join("description")).await.ok()?);
         Some(repoyard_base::text::shorten(text.trim(), 1000))
             .filter(|text| !text.is_empty() && !text.starts_with("Unnamed repository"))
+    }
+
+    async fn default_branch(&self) -> Result<Option<String>> {
+        Ok(self.files("read the repository", refs::head).await?.as_deref().and_then(refs::shown_branch))
+    }
+
+    async fn check(&self) -> Result<()> {
+        self.read(|git, repository| {
+            borrowing::all_lenders(&git.path.join("objects")).map_err(|error| Error::Vcs(error.to_string()))?;
+            let mut is_partial = false;
+            repository.config()?.entries(Some(r"^remote\..*\.promisor$"))?.for_each(|_| is_partial = true)?;
+            match is_partial {
+                true => Err(Error::Vcs(
+                    "it is a partial clone, which lacks objects; clone it anew without --filter".to_owned(),
+                )
+                .into()),
+                false => Ok(()),
+            }
+        })
+        .await?;
+        self.tip().await.map(drop)
     }
 }

@@ -1,16 +1,16 @@
 //! The files of a bare repository, where handling them directly beats starting `git`. All of this blocks.
 
 use std::os::unix::ffi::OsStrExt;
+use std::os::unix::fs::MetadataExt;
 use std::path::{Path, PathBuf};
 use std::{fs, io};
 
+use repoyard_base::clock::Time;
 use repoyard_base::files;
 
 use crate::Stamp;
 
 const CONFIG: &str = "[core]\n\trepositoryformatversion = 0\n\tfilemode = true\n\tbare = true\n";
-/// Archives hold a revision's files as they are stored, whatever its `.gitattributes` say.
-const NEUTRAL_ATTRIBUTES: &str = "* -export-ignore -export-subst -text -eol -ident -filter -working-tree-encoding\n";
 const MOST_PACKS: usize = 30;
 /// In one of the 256 folders, so about 2,000 in all.
 const MOST_LOOSE_OBJECTS: usize = 8;
@@ -24,12 +24,6 @@ pub(super) fn init(path: &Path) -> io::Result<()> {
     fs::write(path.join("HEAD"), "ref: refs/heads/master\n")
 }
 
-pub(super) fn init_neutral(path: &Path) -> io::Result<()> {
-    init(path)?;
-    fs::write(path.join("info/attributes"), NEUTRAL_ATTRIBUTES)?;
-    files::sync_tree(path)
-}
-
 /// The files under `folder` at any depth, sorted and relative to `base`.
 fn files_under(base: &Path, folder: &Path, found: &mut Vec<PathBuf>) -> io::Result<()> {
     let mut entries = files::entries(&base.join(folder))?;
@@ -41,26 +35,80 @@ fn files_under(base: &Path, folder: &Path, found: &mut Vec<PathBuf>) -> io::Resu
     Ok(())
 }
 
+/// The files under `refs`, relative to the repository.
+pub(super) fn loose_refs(path: &Path) -> io::Result<Vec<PathBuf>> {
+    let mut loose = Vec::new();
+    files_under(path, "refs".as_ref(), &mut loose).map(|()| loose)
+}
+
 pub(crate) fn stamp(path: &Path) -> io::Result<String> {
     let mut stamp = Stamp::default();
-    let mut loose = Vec::new();
     stamp.add(&fs::read(path.join("HEAD"))?);
-    files_under(path, "refs".as_ref(), &mut loose)?;
-    for name in loose {
+    for name in loose_refs(path)? {
         stamp.add(name.as_os_str().as_bytes());
         stamp.add_content(&path.join(name))?;
     }
     stamp.add_metadata(&path.join("packed-refs"))?;
+    // Only if there is one, so that the stamps which the first release stored for all others still hold.
+    if let Some(shallow) = read_shallow(path)? {
+        stamp.add(&shallow);
+    }
     Ok(stamp.finish())
 }
 
-/// The loose objects and packs, relative to the repository. A pack's index comes after it, since that makes it visible.
-pub(super) fn object_files(path: &Path) -> io::Result<Vec<PathBuf>> {
+/// The list of commits whose parents are absent on purpose.
+pub(super) fn read_shallow(path: &Path) -> io::Result<Option<Vec<u8>>> {
+    files::absent_as_none(fs::read(path.join("shallow")))
+}
+
+pub(super) fn copy_shallow(from: &Path, to: &Path) -> io::Result<()> {
+    match read_shallow(from)? {
+        Some(shallow) if read_shallow(to)?.as_ref() != Some(&shallow) => files::replace(&to.join("shallow"), &shallow),
+        _ => Ok(()),
+    }
+}
+
+/// Whether it has all its objects itself, and uses no extension of the format.
+pub(crate) fn is_ordinary(path: &Path) -> bool {
+    let config = String::from_utf8_lossy(&fs::read(path.join("config")).unwrap_or_default()).to_lowercase();
+    !config.contains("[extensions") && !config.contains("promisor") && !path.join("objects/info/alternates").exists()
+}
+
+/// Makes a repository that shows the refs and objects of the one at `path`, but has none of its config.
+pub(super) fn init_view(view: &Path, path: &Path) -> io::Result<()> {
+    fs::create_dir_all(view.join("info"))?;
+    fs::write(view.join("config"), CONFIG)?;
+    fs::copy(path.join("HEAD"), view.join("HEAD"))?;
+    let shown = ["objects", "refs", "packed-refs", "shallow", "info/attributes"];
+    shown.into_iter().try_for_each(|name| std::os::unix::fs::symlink(path.join(name), view.join(name)))
+}
+
+/// Flushes the folders that have changed since `start`. Git flushes its files, but not the renames that put them in place.
+pub(super) fn sync_folders(path: &Path, start: Time) -> io::Result<()> {
+    let subfolders = |folder: &Path| -> io::Result<Vec<PathBuf>> {
+        let is_folder = |entry: &fs::DirEntry| entry.file_type().is_ok_and(|kind| kind.is_dir());
+        Ok(files::entries(folder)?.iter().filter(|entry| is_folder(entry)).map(fs::DirEntry::path).collect())
+    };
+    let mut folders = subfolders(&path.join("objects"))?;
+    folders.extend([path.join("objects"), path.to_owned(), path.join("refs")]);
+    let mut unvisited = vec![path.join("refs")];
+    while let Some(folder) = unvisited.pop() {
+        let below = subfolders(&folder)?;
+        folders.extend(below.clone());
+        unvisited.extend(below);
+    }
+    // File times come from a coarser clock, and on a shared disk from another machine's.
+    folders.retain(|folder| folder.metadata().is_ok_and(|found| found.ctime() >= start.0 / 1000 - 2));
+    files::in_parallel(&folders, |folder| files::absent_as_none(files::sync(folder)).map(drop))
+}
+
+/// The loose objects and packs, relative to their folder. A pack's index comes after it, since that makes it visible.
+pub(super) fn object_files(objects: &Path) -> io::Result<Vec<PathBuf>> {
     let mut found = Vec::new();
-    for entry in files::entries(&path.join("objects"))? {
+    for entry in files::entries(objects)? {
         let name = entry.file_name();
         if name == "pack" || (name.len() == 2 && name.as_bytes().iter().all(u8::is_ascii_hexdigit)) {
-            files_under(path, &Path::new("objects").join(name), &mut found)?;
+            files_under(objects, name.as_ref(), &mut found)?;
         }
     }
     let is_object = |name: &PathBuf| match name.extension() {
@@ -72,7 +120,7 @@ pub(super) fn object_files(path: &Path) -> io::Result<Vec<PathBuf>> {
     Ok(found)
 }
 
-/// Hard-links the objects of `from` into `to`, and returns their names and the folders that gained files.
+/// Hard-links one folder of objects into another, and returns their names and the folders that gained files.
 pub(super) fn link_objects(from: &Path, to: &Path) -> io::Result<(Vec<PathBuf>, Vec<PathBuf>)> {
     let names = object_files(from)?;
     let mut folders = Vec::new();
@@ -84,7 +132,7 @@ pub(super) fn link_objects(from: &Path, to: &Path) -> io::Result<(Vec<PathBuf>, 
         }
         files::link_or_copy(&from.join(name), &to.join(name))?;
     }
-    folders.push(to.join("objects"));
+    folders.push(to.to_owned());
     Ok((names, folders))
 }
 
@@ -101,9 +149,7 @@ fn is_temporary(name: &[u8]) -> bool {
 
 /// Removes lock files, unfinished packs and quarantined pushes.
 pub(super) fn remove_debris(path: &Path) -> io::Result<()> {
-    let mut refs = Vec::new();
-    files_under(path, "refs".as_ref(), &mut refs)?;
-    let mut debris: Vec<_> = refs
+    let mut debris: Vec<_> = loose_refs(path)?
         .into_iter()
         .filter(|name| name.as_os_str().as_bytes().ends_with(b".lock"))
         .map(|name| path.join(name))

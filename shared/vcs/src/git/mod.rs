@@ -1,10 +1,13 @@
 //! Git. libgit2 reads; the `git` program transfers and writes refs.
 
+mod borrowing;
 mod commit;
 mod fetch;
 mod graph;
 mod history;
 mod layout;
+mod listing;
+mod ref_files;
 mod refs;
 mod serving;
 mod storing;
@@ -12,13 +15,15 @@ mod storing;
 use std::path::{Path, PathBuf};
 
 use git2::{Oid, Repository};
-use repoyard_base::{Error, IoContext, Result, blocking, files};
+use repoyard_base::{Error, IoContext, Result, blocking};
 
-pub(super) use self::graph::Graph;
-pub(super) use self::layout::stamp;
-pub use self::refs::is_valid_ref_name;
 use super::command::Command;
-use super::{ChangesetId, Tools};
+use super::{ChangesetId, Tools, fixture};
+
+pub(super) use self::borrowing::alternates;
+pub(super) use self::graph::Graph;
+pub(super) use self::layout::{is_ordinary, stamp};
+pub use self::refs::is_valid_ref_name;
 
 #[derive(Clone)]
 pub(super) struct Git {
@@ -63,22 +68,11 @@ impl Git {
 
     /// A command that sees this repository's objects, but none of its config or attributes.
     async fn neutral_command(&self, subcommand: &'static str) -> Result<Command> {
-        let workspace = &self.tools.0.workspace;
-        let neutral = workspace.own("neutral.git");
-        if !tokio::fs::try_exists(&neutral).await.unwrap_or(false) {
-            let scratch = workspace.scratch().await?;
-            let draft = scratch.path("neutral.git");
-            let neutral = neutral.clone();
-            let create = move || {
-                layout::init_neutral(&draft)?;
-                files::rename_to_free_name(&draft, &neutral)
-                    .or_else(|error| if neutral.exists() { Ok(()) } else { Err(error) })
-            };
-            blocking(move || create().doing("write to the repository root")).await?;
-        }
+        let neutral = fixture::provide(&*self.tools.0.workspace, "neutral.git", layout::init).await?;
         Ok(Command::git(&self.tools, subcommand)
             .repository(&neutral)
-            .env("GIT_OBJECT_DIRECTORY", self.path.join("objects")))
+            .env("GIT_OBJECT_DIRECTORY", self.path.join("objects"))
+            .env("GIT_SHALLOW_FILE", self.path.join("shallow")))
     }
 }
 

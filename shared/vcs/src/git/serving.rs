@@ -16,7 +16,10 @@ impl Serving for Git {
                 .command("upload-pack")
                 .config("uploadpack.allowFilter", true)
                 .config("uploadpack.allowAnySHA1InWant", true),
-            Service::Push => self.command("receive-pack").config("receive.updateServerInfo", false),
+            Service::Push => self
+                .command("receive-pack")
+                .config("receive.updateServerInfo", false)
+                .config("receive.advertisePushOptions", true),
         };
         command = command.flag("--stateless-rpc").flags(if request.is_post { &[] } else { &["--advertise-refs"] });
         if let Some((_, version)) = request.headers.iter().find(|(name, _)| name == "git-protocol") {
@@ -25,9 +28,11 @@ impl Serving for Git {
         command.operand(".").input(request.body).stream().await
     }
 
-    /// Points a HEAD that leads nowhere at a branch that was just pushed.
-    async fn after_push(&self, before: &RefMap, _: Time) -> Result<()> {
-        let (head, now) = self.read(|_, repository| Ok((refs::head(repository)?, refs::movable(repository)?))).await?;
+    /// Also points a HEAD that leads nowhere at a branch that was just pushed.
+    async fn after_push(&self, before: &RefMap, started: Time) -> Result<()> {
+        self.sync_since(started).await?;
+        let head = self.files("read the repository", refs::head).await?;
+        let now = self.movable_refs().await?;
         let pushed = now
             .iter()
             .filter(|(name, id)| name.starts_with(refs::HEADS) && before.get(*name) != Some(id))

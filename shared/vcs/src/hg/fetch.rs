@@ -1,127 +1,129 @@
-//! Fetching from a source into a bundle in staging.
+//! Fetching from a source into staging.
 
+use std::collections::{BTreeMap, BTreeSet};
+use std::ffi::OsString;
 use std::net::IpAddr;
+use std::path::Path;
 
 use repoyard_base::Result;
+use serde::Deserialize;
 
-use super::Hg;
+use super::revlog::Revlog;
+use super::{Habits, Hg, layout, unspell};
 use crate::command::Command;
-use crate::glance::{self, Question};
-use crate::{ChangesetId, Incoming, Source, Transfer, failure};
-
-pub(super) const BUNDLE: &str = "incoming.hg";
+use crate::remote::{Contact, Question, glance};
+use crate::{ChangesetId, Incoming, RefMap, Source, Transfer};
 
 const NAMES_AND_HEADS: Question = Question {
-    suffix: "?cmd=batch&cmds=listkeys+namespace%3Dbookmarks%3Blistkeys+namespace%3Dphases%3Bheads+",
+    suffix: "?cmd=batch",
+    // Kallithea takes a batch whose commands are not in this header for a push.
+    header: Some((
+        "x-hgarg-1",
+        "cmds=listkeys+namespace%3Dbookmarks%3Blistkeys+namespace%3Dphases%3Blistkeys+namespace%3Dnamespaces%3Bheads+",
+    )),
     client: "mercurial/proto-1.0",
     content_type: "application/mercurial-0.1",
 };
 
+/// What `repoyard-fetch` prints.
+#[derive(Deserialize)]
+struct Listing {
+    heads: Vec<String>,
+    bookmarks: BTreeMap<String, String>,
+    has_changesets: bool,
+    #[serde(flatten)]
+    habits: Habits,
+}
+
 impl Hg {
-    /// What `repoyard-probe` would print, if that can be told without Mercurial.
-    async fn glance(&self, transfer: Transfer<'_>) -> Result<Option<String>> {
+    pub(super) async fn fetch_missing(&self, transfer: Transfer<'_>) -> Result<Incoming> {
+        transfer.progress.set("contacting the upstream", None);
+        if let Some(refs) = self.unchanged_bookmarks(transfer).await? {
+            return Ok(Incoming { refs, ..Incoming::default() });
+        }
+        let mut contact = Contact::open(&self.tools, transfer).await?;
+        transfer.progress.set("receiving", None);
+        let output = contact.run(|contact| reach(self.command("repoyard-fetch"), contact)).await??;
+        let Listing { heads, bookmarks, has_changesets, habits } = serde_json::from_slice(&output)?;
+        let bookmark = |(name, id): (String, String)| {
+            let name = Some(unspell(&name)).filter(|name| !name.contains(['\n', '\r', '\0']))?;
+            Some((name, ChangesetId::parse(&id)?.to_string()))
+        };
+        Ok(Incoming {
+            refs: bookmarks.into_iter().filter_map(bookmark).collect(),
+            is_empty: heads.is_empty(),
+            has_changesets,
+            scratch: Some(contact.into_scratch()),
+            habits: Some(habits),
+            ..Incoming::default()
+        })
+    }
+
+    /// The source's bookmarks, if one request shows that a pull would change nothing.
+    async fn unchanged_bookmarks(&self, transfer: Transfer<'_>) -> Result<Option<RefMap>> {
+        let Some(expected) = transfer.last_seen.map(|seen| seen.refs.clone()) else { return Ok(None) };
         if self.directly(|_, _| Some(())).await?.is_none() {
             return Ok(None);
         }
-        let Some(reply) = glance::ask(transfer, &NAMES_AND_HEADS).await? else { return Ok(None) };
-        self.directly(move |_, changelog| {
-            // A batch separates its results with semicolons, and so escapes them and their kin.
-            let unescape =
-                |result: &str| result.replace(":e", "=").replace(":s", ";").replace(":o", ",").replace(":c", ":");
-            let results: Vec<_> = std::str::from_utf8(&reply).ok()?.split(';').map(unescape).collect();
-            let [bookmarks, phases, heads] = &results[..] else { return None };
-            let mut lines = Vec::new();
-            for head in heads.strip_suffix('\n')?.split(' ') {
-                lines.push(format!(
-                    "{} {head}",
-                    if changelog.find(&hex::decode(head).ok()?).is_some() { "known" } else { "missing" }
-                ));
-            }
-            for line in bookmarks.lines() {
-                lines.push(line.split_once('\t').map(|(name, id)| format!("bookmark {id} {name}"))?);
-            }
-            lines
-                .extend(phases.lines().filter_map(|line| line.split_once('\t')).map(|(key, _)| format!("phase {key}")));
-            Some(lines.join("\n"))
+        let Some(reply) = glance(&self.tools, transfer, &NAMES_AND_HEADS).await else { return Ok(None) };
+        let path = self.path.clone();
+        self.directly(move |store, changelog| {
+            let bookmarks = bookmarks_if_nothing_is_new(&reply, &path, store, &changelog)?;
+            (bookmarks == expected && bookmarks == layout::read_bookmarks(&path).ok()?).then_some(bookmarks)
         })
         .await
     }
+}
 
-    pub(super) async fn fetch_missing(&self, transfer: Transfer<'_>) -> Result<Incoming> {
-        transfer.progress.set("contacting the upstream", None);
-        let listing = match self.glance(transfer).await? {
-            Some(listing) => listing.into_bytes(),
-            None => reach(self.command("repoyard-probe"), transfer).output_of(transfer).await?,
-        };
-        let (incoming, lacks_changesets) = parse_probe(&String::from_utf8_lossy(&listing));
-        if !lacks_changesets {
-            return Ok(incoming);
-        }
-        transfer.progress.set("receiving", None);
-        let scratch = self.tools.0.workspace.scratch().await?;
-        let fetch = self.command("incoming").flags(&["--quiet", "--limit=1"]).option("--bundle", scratch.path(BUNDLE));
-        let (_, exit) = reach(fetch, transfer).run().await?;
-        match exit.is_success {
-            true => Ok(Incoming { data: Some(scratch), ..incoming }),
-            // It says nothing and fails if a push brought the changesets meanwhile.
-            false if exit.errors.trim().is_empty() => Err(repoyard_base::Error::Upstream {
-                message: "the upstream sent no changesets".to_owned(),
-                passing: true,
-            }),
-            false => Err(failure::of_transfer(transfer, &exit)),
-        }
-    }
+fn bookmarks_if_nothing_is_new(reply: &[u8], path: &Path, store: &Path, changelog: &Revlog) -> Option<RefMap> {
+    // A batch separates its results with semicolons, and so escapes them and their kin.
+    let unescape = |result: &str| result.replace(":e", "=").replace(":s", ";").replace(":o", ",").replace(":c", ":");
+    let results: Vec<_> = std::str::from_utf8(reply).ok()?.split(';').map(unescape).collect();
+    let [bookmarks, phases, namespaces, heads] = &results[..] else { return None };
+    let mut draft_roots: BTreeSet<_> = keys(phases)?.into_keys().collect();
+    let habits = Habits {
+        publishes: draft_roots.remove("publishing"),
+        exchanges_markers: keys(namespaces)?.contains_key("obsolete"),
+    };
+    let our_roots: BTreeSet<_> = layout::phase_roots(store).ok()?.into_iter().map(|(_, root)| root).collect();
+    let has_same_phases = if habits.publishes { our_roots.is_empty() } else { our_roots == draft_roots };
+    let is_known = |head| hex::decode(head).is_ok_and(|node| changelog.find(&node).is_some());
+    let has_every_head = heads.strip_suffix('\n')?.split(' ').all(is_known);
+    // New markers would not show here.
+    (has_every_head && has_same_phases && !habits.exchanges_markers && habits.are_kept_by(path))
+        .then(|| keys(bookmarks))?
+}
+
+fn keys(listed: &str) -> Option<BTreeMap<String, String>> {
+    listed.lines().map(|line| line.split_once('\t').map(|(key, value)| (key.to_owned(), value.to_owned()))).collect()
+}
+
+/// A plain path would be taken apart at a `#`.
+pub(super) fn local_url(path: &Path) -> OsString {
+    url::Url::from_file_path(path).map_or_else(|()| path.into(), |url| url.as_str().into())
 }
 
 /// Makes the source the command's operand, reachable only at the addresses that were checked.
-fn reach(command: Command, transfer: Transfer) -> Command {
-    let mut command = command.watched(transfer.progress, transfer.watchdog_limit()).config("ui.interactive", false);
-    let checked = match transfer.source {
-        Source::Local(path) => {
-            return command.operand(
-                url::Url::from_file_path(path)
-                    .map_or_else(|()| path.into(), |url| std::ffi::OsString::from(url.as_str())),
-            );
-        }
+fn reach(command: Command, contact: &Contact) -> Command {
+    let mut command = contact.watch(command).config("ui.interactive", false).env("X_TRACE", contact.trace_file());
+    command = command.operand(contact.path(""));
+    let checked = match contact.source() {
+        Source::Local(path) => return command.operand(local_url(path)),
         Source::Remote(checked) => checked,
     };
     let addresses: Vec<_> = checked.addresses.iter().map(IpAddr::to_string).collect();
-    command = command.env("X_ADDRESSES", addresses.join(" ")).config("ui.ssh", checked.ssh_command());
+    command = command.env("X_ADDRESSES", addresses.join(" ")).config("http.timeout", contact.stall_limit().as_secs());
+    if let Some(ssh) = contact.ssh_command() {
+        command = command.config("ui.ssh", ssh);
+    }
+    if let Some(proxy) = &checked.proxy {
+        command = command.env("X_PROXY", proxy.expose());
+    }
+    if let Some(authorities) = contact.authorities() {
+        command = command.config("web.cacerts", authorities.display());
+    }
     if let Some(token) = checked.upstream.basic_token() {
         command = command.env("X_AUTHORIZATION", format!("Basic {}", token.expose()));
     }
-    command.config("http.timeout", transfer.stall_limit.as_secs()).operand(checked.upstream.plain_url().as_str())
-}
-
-/// Reads what `repoyard-probe` printed, and tells whether the source has changesets that we lack.
-fn parse_probe(listing: &str) -> (Incoming, bool) {
-    let mut incoming = Incoming::default();
-    let mut heads = Vec::new();
-    let mut draft_roots = Vec::new();
-    let mut lacks_changesets = false;
-    let mut is_publishing = false;
-    for line in listing.split('\n') {
-        let mut words = line.splitn(3, ' ');
-        let kind = words.next().unwrap_or_default();
-        let second = words.next().unwrap_or_default();
-        match (kind, ChangesetId::parse(second).filter(|id| id.as_str().contains(|c| c != '0')), words.next()) {
-            ("known" | "missing", Some(id), _) => {
-                lacks_changesets |= kind == "missing";
-                heads.push(format!("id('{id}')"));
-            }
-            ("bookmark", Some(id), Some(name)) if !name.contains(char::is_control) => {
-                drop(incoming.refs.insert(name.to_owned(), id.to_string()))
-            }
-            ("phase", Some(id), _) => draft_roots.push(format!("id('{id}')")),
-            ("phase", None, _) => is_publishing |= second == "publishing",
-            _ => {}
-        }
-    }
-    let drafts = if is_publishing || draft_roots.is_empty() {
-        "none()".to_owned()
-    } else {
-        format!("({})::", draft_roots.join(" + "))
-    };
-    let public = (!heads.is_empty()).then(|| format!("(::({})) - ({drafts})", heads.join(" + ")));
-    (Incoming { is_empty: heads.is_empty(), public, ..incoming }, lacks_changesets)
+    command.operand(checked.upstream.plain_url().as_str())
 }

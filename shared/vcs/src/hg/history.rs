@@ -7,19 +7,17 @@ use std::sync::Arc;
 
 use async_trait::async_trait;
 use repoyard_base::clock::Time;
-use repoyard_base::text::{decode_path, decode_stored};
+use repoyard_base::text::{decode_path, decode_stored, shorten};
 use repoyard_base::{Error, Result, blocking};
 
 use super::revlog::Revlog;
-use super::{Hg, fields, layout};
+use super::{Hg, fields, layout, unspell};
 use crate::Stats;
 use crate::*;
 
 const CHANGESET: &str = "{node} {rev} {word(0, date|hgdate)} {author|urlescape} {desc|urlescape}";
 const FILES: &str =
     "{file_adds % ' A{file|urlescape}'}{file_mods % ' M{file|urlescape}'}{file_dels % ' R{file|urlescape}'}";
-const NAMES: &str = "{if(ifcontains(rev, revset('head() and not closed()'), '1'), 'branch {node} {branch|urlescape}\\n')}\
-    {tags % 'tag {node} {tag|urlescape}\\n'}{bookmarks % 'bookmark {node} {bookmark|urlescape}\\n'}";
 
 impl Hg {
     /// Reads the changelog directly, if it can be.
@@ -118,12 +116,13 @@ impl History for Hg {
             return Ok(refs);
         }
         let mut refs = Refs::default();
-        let lines = self.query("sort(all() and (head() or tag() or bookmark() or tip), rev)", NAMES).await?;
+        let lines = fields(&self.command("repoyard-names").output().await?);
         for line in &lines {
             let [kind, id, name] = &line[..] else { continue };
             let map = match &kind[..] {
-                b"branch" => &mut refs.branches,
-                b"tag" => &mut refs.tags,
+                b"branches" => &mut refs.branches,
+                b"closed" => &mut refs.closed_branches,
+                b"tags" => &mut refs.tags,
                 _ => &mut refs.bookmarks,
             };
             map.extend(parse_id(id).map(|id| (decode_stored(name), id)));
@@ -205,8 +204,10 @@ impl History for Hg {
     }
 
     async fn diff(&self, id: &ChangesetId, style: DiffStyle) -> Result<ByteStream> {
-        let (subcommand, option) = if style == DiffStyle::Patch { ("export", "--rev") } else { ("diff", "--change") };
-        self.command(subcommand).flag("--git").option(option, id.as_str()).stream().await
+        match style {
+            DiffStyle::Plain => self.command("repoyard-diff").revision(id).stream().await,
+            DiffStyle::Patch => self.command("export").flag("--git").option("--rev", id.as_str()).stream().await,
+        }
     }
 
     async fn archive(&self, id: &ChangesetId, format: ArchiveFormat, top_folder: &str) -> Result<ByteStream> {
@@ -215,8 +216,7 @@ impl History for Hg {
             ArchiveFormat::TarGz => "tgz",
             ArchiveFormat::TarBz2 => "tbz2",
         };
-        let archive =
-            self.command("archive").config("ui.archivemeta", false).flag("--no-decode").option("--type", kind);
+        let archive = self.command("archive").flag("--served").env("X_CONVERTS_LINE_ENDS", "1").option("--type", kind);
         archive
             .option("--rev", id.as_str())
             .option("--prefix", top_folder.replace('%', "%%"))
@@ -241,7 +241,24 @@ impl History for Hg {
     }
 
     async fn description(&self) -> Option<String> {
-        let found = self.files("read the repository", |path| Ok(layout::setting(path, "web", "description"))).await;
-        found.ok().flatten().filter(|text| !text.is_empty()).map(|text| repoyard_base::text::shorten(&text, 1000))
+        let text = unspell(&self.settings().await.ok()?.description);
+        (!text.is_empty()).then(|| shorten(&text, 1000))
+    }
+
+    async fn default_branch(&self) -> Result<Option<String>> {
+        Ok(Some("default".to_owned()))
+    }
+
+    async fn check(&self) -> Result<()> {
+        let look =
+            |path: &Path| Ok((layout::requirements(path)?, layout::is_ordinary(path) && !layout::has_hgrc(path)));
+        let (requirements, is_plain) = self.files("read the repository", look).await?;
+        if let Some(extension) = requirements.iter().find(|one| ["largefiles", "lfs"].contains(&one.as_str())) {
+            return Err(Error::Vcs(format!("it needs Mercurial's extension `{extension}`, which is not supported")));
+        }
+        if !is_plain {
+            self.command("repoyard-settings").output().await?;
+        }
+        self.tip().await.map(drop)
     }
 }

@@ -7,7 +7,7 @@ use std::path::{Path, PathBuf};
 use std::{fs, io};
 
 use repoyard_base::files;
-use repoyard_base::text::{decode_stored, parse_flag};
+use repoyard_base::text::decode_stored;
 
 use crate::{RefMap, Stamp};
 
@@ -19,14 +19,74 @@ pub(super) fn init(path: &Path) -> io::Result<()> {
     fs::write(path.join(".hg/requires"), REQUIREMENTS)
 }
 
+/// The requirements under which the changelog and manifest are plain revlogs, in the store.
+const UNDERSTOOD: [&str; 12] = [
+    "dotencode",
+    "fncache",
+    "generaldelta",
+    "revlogv1",
+    "sparserevlog",
+    "store",
+    "share-safe",
+    "revlog-compression-zstd",
+    "persistent-nodemap",
+    "dirstate-v2",
+    "bookmarksinstore",
+    "internal-phase-2",
+];
+/// The first of the phases that are not shared.
+const SECRET: u32 = 2;
+
+fn read_or_empty(path: &Path) -> io::Result<Vec<u8>> {
+    Ok(files::absent_as_none(fs::read(path))?.unwrap_or_default())
+}
+
+/// For a share, the `.hg` folder that has its store, as it is written. It may be relative to the share's own.
+pub(crate) fn shared_path(path: &Path) -> io::Result<Option<PathBuf>> {
+    let text = files::absent_as_none(fs::read(path.join(".hg/sharedpath")))?;
+    Ok(text.map(|text| OsStr::from_bytes(text.trim_ascii_end()).into()))
+}
+
+/// The `.hg` folder that has the store.
+pub(super) fn store_owner(path: &Path) -> io::Result<PathBuf> {
+    let control = path.join(".hg");
+    Ok(shared_path(path)?.map(|shared| control.join(shared)).unwrap_or(control))
+}
+
+/// The oldest format has no folder of that name.
+pub(super) fn store(path: &Path) -> io::Result<PathBuf> {
+    let owner = store_owner(path)?;
+    Ok(Some(owner.join("store")).filter(|store| store.is_dir()).unwrap_or(owner))
+}
+
+pub(super) fn requirements(path: &Path) -> io::Result<Vec<String>> {
+    let text =
+        [read_or_empty(&path.join(".hg/requires"))?, read_or_empty(&store(path)?.join("requires"))?].join(&b'\n');
+    Ok(String::from_utf8_lossy(&text).split_whitespace().map(str::to_owned).collect())
+}
+
+/// Whether it has a store of its own, in a format that we know.
+pub(crate) fn is_ordinary(path: &Path) -> bool {
+    let is_understood = |found: Vec<String>| found.iter().all(|one| UNDERSTOOD.contains(&one.as_str()));
+    requirements(path).is_ok_and(is_understood) && path.join(".hg/store").is_dir()
+}
+
 pub(crate) fn stamp(path: &Path) -> io::Result<String> {
     let mut stamp = Stamp::default();
-    let control = path.join(".hg");
-    control.metadata()?;
-    for name in ["store/00changelog.i", "00changelog.i", "store/obsstore", "store/phaseroots", "localtags"] {
-        stamp.add_metadata(&control.join(name))?;
+    let owner = store_owner(path)?;
+    owner.metadata()?;
+    for name in ["store/00changelog.i", "00changelog.i", "store/obsstore", "store/phaseroots"] {
+        stamp.add_metadata(&owner.join(name))?;
     }
-    stamp.add_content(&bookmarks_file(path))?;
+    stamp.add_metadata(&path.join(".hg/localtags"))?;
+    stamp.add_content(&bookmarks_file(path)?)?;
+    // Only where they apply, so that the stamps which the first release stored for all others still hold.
+    if has_hgrc(path) {
+        stamp.add_metadata(&path.join(".hg/hgrc"))?;
+    }
+    if has_secrets(&owner.join("store")) {
+        stamp.add(b"secrets");
+    }
     Ok(stamp.finish())
 }
 
@@ -34,29 +94,53 @@ fn is_filled(path: &Path) -> bool {
     path.metadata().is_ok_and(|file| file.len() > 0)
 }
 
-/// The store, if the repository has one of its own.
-pub(super) fn own_store(path: &Path) -> Option<PathBuf> {
-    Some(path.join(".hg/store")).filter(|store| store.is_dir() && !path.join(".hg/sharedpath").exists())
+/// Whether it may have settings, of its own or from the repository that it shares.
+pub(super) fn has_hgrc(path: &Path) -> bool {
+    is_filled(&path.join(".hg/hgrc")) || path.join(".hg/sharedpath").exists()
 }
 
-/// The store, if reading its files gives what Mercurial would: no changeset is hidden.
+pub(super) fn inherits_settings(path: &Path) -> io::Result<bool> {
+    let includes = String::from_utf8_lossy(&read_or_empty(&path.join(".hg/hgrc"))?).contains("%include");
+    Ok(includes || shared_path(path)?.is_some())
+}
+
+/// The first changesets of each phase but the public one.
+pub(super) fn phase_roots(store: &Path) -> io::Result<Vec<(u32, String)>> {
+    let text = read_or_empty(&store.join("phaseroots"))?;
+    let parse = |line: &str| {
+        let (phase, root) = line.split_once(' ').unwrap_or_default();
+        (phase.parse().unwrap_or(SECRET), root.to_owned())
+    };
+    Ok(String::from_utf8_lossy(&text).lines().map(parse).collect())
+}
+
+/// Shelved and archived changesets count too.
+fn has_secrets(store: &Path) -> bool {
+    !phase_roots(store).is_ok_and(|roots| roots.iter().all(|(phase, _)| *phase < SECRET))
+}
+
+/// Whether a copy of the store's files holds no more and no less than a clone would.
+pub(super) fn can_be_linked(path: &Path) -> bool {
+    is_ordinary(path) && !has_secrets(&path.join(".hg/store")) && !has_journal(path)
+}
+
+/// The store, if reading its files gives what Mercurial would serve.
 pub(super) fn plain_store(path: &Path) -> Option<PathBuf> {
-    own_store(path).filter(|store| !is_filled(&store.join("obsstore")))
-}
-
-pub(super) fn has_drafts(path: &Path) -> bool {
-    own_store(path).is_none_or(|store| is_filled(&store.join("phaseroots")))
+    let store = path.join(".hg/store");
+    (is_ordinary(path) && !is_filled(&store.join("obsstore")) && !has_secrets(&store)).then_some(store)
 }
 
 /// Whether a transaction was cut off.
 pub(super) fn has_journal(path: &Path) -> bool {
-    path.join(".hg/store/journal").exists()
+    store(path).is_ok_and(|store| store.join("journal").exists())
 }
 
 pub(super) fn remove_locks(path: &Path) -> io::Result<()> {
-    [".hg/wlock", ".hg/wlock.break", ".hg/store/lock", ".hg/store/lock.break"]
-        .iter()
-        .try_for_each(|name| files::remove(&path.join(name)))
+    let mut locks = vec![path.join(".hg/wlock"), store(path)?.join("lock")];
+    // A share that has its bookmarks there takes this one too.
+    locks.push(store_owner(path)?.join("wlock"));
+    locks.dedup();
+    locks.iter().flat_map(|lock| [lock.clone(), lock.with_extension("break")]).try_for_each(|lock| files::remove(&lock))
 }
 
 /// Hard-links a store. Mercurial copies a linked file before it appends to it, so the two stay apart.
@@ -83,17 +167,25 @@ pub(super) fn link_store(source: &Path, target: &Path) -> io::Result<()> {
     Ok(())
 }
 
-/// Flushes what was written to the store since `start`, which Mercurial leaves to the operating system.
-pub(super) fn sync_since(folder: &Path, start: i64) -> io::Result<()> {
-    files::sync_where(folder, |found| found.ctime() >= start)
+/// Flushes what was written since `start`, which Mercurial leaves to the operating system.
+pub(super) fn sync_since(path: &Path, start: i64) -> io::Result<()> {
+    let mut folders = vec![path.join(".hg"), store_owner(path)?];
+    folders.dedup();
+    folders.iter().try_for_each(|folder| files::sync_where(folder, |found| found.ctime() >= start))
 }
 
-fn bookmarks_file(path: &Path) -> PathBuf {
-    Some(path.join(".hg/store/bookmarks")).filter(|file| file.exists()).unwrap_or_else(|| path.join(".hg/bookmarks"))
+fn bookmarks_file(path: &Path) -> io::Result<PathBuf> {
+    let control = path.join(".hg");
+    if requirements(path)?.iter().any(|requirement| requirement == "bookmarksinstore") {
+        return Ok(store(path)?.join("bookmarks"));
+    }
+    let shares_them =
+        read_or_empty(&control.join("shared"))?.split(|&byte| byte == b'\n').any(|line| line == b"bookmarks");
+    Ok(if shares_them { store_owner(path)? } else { control }.join("bookmarks"))
 }
 
 pub(super) fn read_bookmarks(path: &Path) -> io::Result<RefMap> {
-    let text = decode_stored(&files::absent_as_none(fs::read(bookmarks_file(path)))?.unwrap_or_default());
+    let text = decode_stored(&files::absent_as_none(fs::read(bookmarks_file(path)?))?.unwrap_or_default());
     Ok(text
         .lines()
         .filter_map(|line| line.split_once(' '))
@@ -103,29 +195,7 @@ pub(super) fn read_bookmarks(path: &Path) -> io::Result<RefMap> {
 
 pub(super) fn write_bookmarks(path: &Path, bookmarks: &RefMap) -> io::Result<()> {
     files::replace(
-        &bookmarks_file(path),
+        &bookmarks_file(path)?,
         bookmarks.iter().map(|(name, id)| format!("{id} {name}\n")).collect::<String>().as_bytes(),
     )
-}
-
-/// One value from the repository's own config, which is read as data and never given to Mercurial.
-pub(super) fn setting(path: &Path, section: &str, key: &str) -> Option<String> {
-    let text = decode_stored(&fs::read(path.join(".hg/hgrc")).ok()?);
-    let mut current = "";
-    let mut found = None;
-    for line in text.trim_start_matches('\u{feff}').lines() {
-        match (line.trim().strip_prefix('[').and_then(|rest| rest.strip_suffix(']')), line.split_once('=')) {
-            (Some(name), _) => current = name,
-            (_, Some((name, value))) if current == section && name.trim_end() == key => {
-                found = Some(value.trim().to_owned())
-            }
-            _ => {}
-        }
-    }
-    found
-}
-
-/// Whether pushed changesets become public.
-pub(super) fn is_publishing(path: &Path) -> bool {
-    setting(path, "phases", "publish").and_then(|value| parse_flag(&value).ok()).unwrap_or(true)
 }

@@ -1,6 +1,8 @@
 //! Mercurial. The commonest reads go straight to its files; all else runs in a warm helper.
 
+pub(super) mod extension;
 mod fetch;
+mod habits;
 mod helper;
 mod history;
 mod layout;
@@ -8,12 +10,15 @@ mod revlog;
 mod serving;
 mod storing;
 
+use repoyard_base::text::decode_stored;
+use serde::Deserialize;
 use std::path::{Path, PathBuf};
 
 use repoyard_base::{IoContext, Result, blocking};
 
-pub(super) use self::helper::Helper;
-pub(super) use self::layout::stamp;
+pub(super) use self::habits::Habits;
+pub(super) use self::helper::{Helper, Program as HgProgram};
+pub(super) use self::layout::{is_ordinary, shared_path, stamp};
 use super::Tools;
 use super::command::Command;
 
@@ -21,6 +26,13 @@ use super::command::Command;
 pub(super) struct Hg {
     pub tools: Tools,
     pub path: PathBuf,
+}
+
+#[derive(Deserialize)]
+struct Settings {
+    #[serde(flatten)]
+    habits: Habits,
+    description: String,
 }
 
 impl Hg {
@@ -40,7 +52,16 @@ impl Hg {
 
     /// Runs `hg log` and returns its lines, split at spaces and percent-decoded.
     async fn query(&self, revset: &str, template: &str) -> Result<Vec<Vec<Vec<u8>>>> {
-        Ok(fields(&self.command("log").option("--rev", revset).option("--template", template).output().await?))
+        let log = self.command("log").flag("--served").option("--rev", revset).option("--template", template);
+        Ok(fields(&log.output().await?))
+    }
+
+    /// What Mercurial makes of the repository's hgrc.
+    async fn settings(&self) -> Result<Settings> {
+        if !self.files("read the repository", |path| Ok(layout::has_hgrc(path))).await? {
+            return Ok(Settings { habits: Habits::USUAL, description: String::new() });
+        }
+        Ok(serde_json::from_slice(&self.command("repoyard-settings").output().await?)?)
     }
 }
 
@@ -49,4 +70,9 @@ fn fields(output: &[u8]) -> Vec<Vec<Vec<u8>>> {
         line.split(|&byte| byte == b' ').map(|field| percent_encoding::percent_decode(field).collect()).collect()
     };
     output.split(|&byte| byte == b'\n').filter(|line| !line.is_empty()).map(split).collect()
+}
+
+/// Text from our extension, which spells each byte as the character with its number.
+fn unspell(text: &str) -> String {
+    decode_stored(&text.chars().map(|character| character as u8).collect::<Vec<_>>())
 }

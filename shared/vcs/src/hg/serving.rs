@@ -30,11 +30,12 @@ impl Hg {
         stream::try_unfold((reply, Some(Vec::new()), self.tools.clone(), key), next).boxed()
     }
 
-    async fn hgweb(&self, request: WireRequest, is_publishing: bool) -> Result<ByteStream> {
+    async fn hgweb(&self, request: WireRequest) -> Result<ByteStream> {
         // hgweb checks this for every command, including those wrapped in a `batch`.
         let pushers = if request.service == Service::Push { "*" } else { "" };
-        let mut command = self.command("hgweb").config("web.allow-push", pushers).config("web.push_ssl", false);
-        command = command.config("phases.publish", is_publishing).config("server.streamunbundle", true);
+        let mut command =
+            self.command("repoyard-serve").config("web.allow-push", pushers).config("web.push_ssl", false);
+        command = command.config("server.streamunbundle", true);
         for (name, value) in &request.headers {
             command = command.env(&format!("HTTP_{}", name.to_uppercase().replace('-', "_")), value);
         }
@@ -59,15 +60,18 @@ impl Hg {
 #[async_trait]
 impl Serving for Hg {
     async fn serve(&self, request: WireRequest) -> Result<ByteStream> {
-        let is_publishing = self.files("read the repository", |path| Ok(layout::is_publishing(path))).await?;
-        if request.is_post || request.query != "cmd=getbundle" {
-            return self.hgweb(request, is_publishing).await;
+        // The stamp covers the hgrc, but not the files that this may take settings from.
+        if request.is_post
+            || request.query != "cmd=getbundle"
+            || self.files("read the repository", layout::inherits_settings).await?
+        {
+            return self.hgweb(request).await;
         }
         // Making a bundle is most of a clone's cost, and build machines ask for the same one again and again.
-        let key = (self.path.clone(), format!("{} {is_publishing} {:?}", self.stamp().await?, request.headers));
+        let key = (self.path.clone(), format!("{} {:?}", self.stamp().await?, request.headers));
         match self.tools.0.bundles.get(&key) {
             Some(reply) => Ok(stream::iter([Ok(reply)]).boxed()),
-            None => Ok(self.keeping(self.hgweb(request, is_publishing).await?, key)),
+            None => Ok(self.keeping(self.hgweb(request).await?, key)),
         }
     }
 

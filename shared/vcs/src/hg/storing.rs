@@ -1,13 +1,14 @@
 //! Writing to a Mercurial repository.
 
 use std::collections::HashSet;
+use std::os::unix::fs::MetadataExt;
 use std::path::{Path, PathBuf};
 
 use async_trait::async_trait;
-use repoyard_base::Result;
 use repoyard_base::clock::Time;
+use repoyard_base::{Result, files};
 
-use super::fetch::BUNDLE;
+use super::fetch::local_url;
 use super::{Hg, layout};
 use crate::command::LONG_DEADLINE;
 use crate::*;
@@ -15,7 +16,7 @@ use crate::*;
 impl Hg {
     pub(super) async fn sync_since(&self, start: Time) -> Result<()> {
         // File times come from a coarser clock, and on a shared disk from another machine's.
-        self.files("flush the repository", move |path| layout::sync_since(&path.join(".hg"), start.0 / 1000 - 2)).await
+        self.files("flush the repository", move |path| layout::sync_since(path, start.0 / 1000 - 2)).await
     }
 }
 
@@ -33,16 +34,32 @@ impl Storing for Hg {
         self.files("create the repository", layout::init).await
     }
 
-    async fn copy_from(&self, source: &Path) -> Result<()> {
+    async fn copy_from(&self, source: &Path) -> Result<bool> {
+        let habits = Self { tools: self.tools.clone(), path: source.to_owned() }.settings().await?.habits;
         let from = source.to_owned();
-        let link = move |path: &Path| match layout::own_store(&from).filter(|_| !layout::has_journal(&from)) {
-            Some(_) => layout::link_store(&from, path).map(|()| true),
-            None => Ok(false),
+        let link = move |path: &Path| {
+            habits.give_to(path)?;
+            if layout::can_be_linked(&from) { layout::link_store(&from, path).map(|()| true) } else { Ok(false) }
         };
-        if !self.files("copy the repository", link).await? {
-            self.command("pull").flag("--quiet").operand(source).deadline(LONG_DEADLINE).output().await?;
+        let is_linked = self.files("copy the repository", link).await?;
+        if !is_linked {
+            self.command("pull").flag("--quiet").operand(local_url(source)).deadline(LONG_DEADLINE).output().await?;
         }
-        Ok(())
+        Ok(is_linked)
+    }
+
+    async fn shared_store(&self) -> Result<Option<u64>> {
+        let find = |path: &Path| Ok(files::absent_as_none(layout::store(path)?.metadata())?.map(|store| store.ino()));
+        self.files("read the repository", find).await
+    }
+
+    async fn stand_alone(&self) -> Result<()> {
+        if self.files("read the repository", layout::shared_path).await?.is_none() {
+            return Ok(());
+        }
+        let start = Time::now();
+        self.command("unshare").config("extensions.share", "").deadline(LONG_DEADLINE).output().await?;
+        self.sync_since(start).await
     }
 
     async fn heal(&self) -> Result<()> {
@@ -59,27 +76,22 @@ impl Storing for Hg {
         self.fetch_missing(transfer).await
     }
 
+    async fn follow_habits(&self, incoming: &Incoming) -> Result<()> {
+        let Some(habits) = incoming.habits else { return Ok(()) };
+        self.files("write the hgrc", move |path| habits.give_to(path)).await
+    }
+
     async fn absorb(&self, incoming: &Incoming) -> Result<()> {
+        let Some(scratch) = &incoming.scratch else { return Ok(()) };
         let start = Time::now();
-        if let Some(scratch) = &incoming.data {
-            self.command("unbundle")
-                .flag("--quiet")
-                .operand(scratch.path(BUNDLE))
-                .deadline(LONG_DEADLINE)
-                .output()
-                .await?;
-        }
-        if let Some(public) = &incoming.public
-            && self.files("read the repository", |path| Ok(layout::has_drafts(path))).await?
-        {
-            // With `null`, the set is never empty, which would be an error.
-            self.command("phase")
-                .flags(&["--quiet", "--public"])
-                .option("--rev", format!("null + (draft() and ({public}))"))
-                .output()
-                .await?;
-        }
-        if incoming.data.is_some() { self.sync_since(start).await } else { Ok(()) }
+        let stamp = self.stamp().await?;
+        self.command("repoyard-absorb")
+            .flag("--quiet")
+            .operand(scratch.path(""))
+            .deadline(LONG_DEADLINE)
+            .output()
+            .await?;
+        if self.stamp().await? == stamp { Ok(()) } else { self.sync_since(start).await }
     }
 
     async fn movable_refs(&self) -> Result<RefMap> {

@@ -1,75 +1,72 @@
 //! Asks an HTTP upstream for its refs without starting a program. For most pulls, that is all there is to do.
+//!
+//! Its answer only ever shows that nothing has changed. On anything else, the real tool decides.
 
+use std::path::PathBuf;
 use std::sync::{Arc, OnceLock};
+use std::time::Duration;
 
 use bytes::Bytes;
-use http_body_util::{BodyExt, Empty};
+use http_body_util::{BodyExt, Empty, Limited};
 use hyper::body::Incoming;
 use hyper::{Request, Response, header};
 use hyper_util::rt::TokioIo;
-use repoyard_base::{Result, VERSION, blocking};
-use rustls_platform_verifier::ConfigVerifierExt;
+use repoyard_base::{VERSION, blocking};
+use rustls_platform_verifier::Verifier;
 use tokio::io::{AsyncRead, AsyncWrite};
 use tokio::net::TcpStream;
 use tokio::time::timeout;
 use tokio_rustls::TlsConnector;
 use tokio_rustls::rustls::ClientConfig;
+use tokio_rustls::rustls::crypto::CryptoProvider;
+use tokio_rustls::rustls::pki_types::CertificateDer;
+use tokio_rustls::rustls::pki_types::pem::PemObject;
 use tokio_util::task::AbortOnDropHandle;
 use url::Position;
 
-use super::{Source, Transfer, failure};
-use crate::upstream::Checked;
+use super::{Checked, Network};
+use crate::{Tools, Transfer};
 
 const MOST_BYTES: usize = 16 << 20;
+const PATIENCE: Duration = Duration::from_secs(10);
 
-pub(super) struct Question {
+pub(crate) struct Question {
     /// Appended to the upstream's path.
     pub suffix: &'static str,
+    pub header: Option<(&'static str, &'static str)>,
     /// Some hosts serve their protocol only to what calls itself its client.
     pub client: &'static str,
     pub content_type: &'static str,
 }
 
-/// The reply's body, or `None` if `git` or `hg` has to find out. A stall or a plain refusal is an error at once.
-pub(super) async fn ask(transfer: Transfer<'_>, question: &Question) -> Result<Option<Vec<u8>>> {
-    let Source::Remote(checked) = transfer.source else { return Ok(None) };
-    let stalled = |_| failure::stalled(transfer.stall_limit);
-    let Some((response, _connection)) =
-        timeout(transfer.stall_limit, send(checked, question)).await.map_err(stalled)?
-    else {
-        return Ok(None);
+/// The reply's body, if it came soon, whole and as a success.
+pub(crate) async fn glance(tools: &Tools, transfer: Transfer<'_>, question: &Question) -> Option<Bytes> {
+    let checked = transfer.source.remote().filter(|checked| checked.upstream.is_http() && checked.proxy.is_none())?;
+    let ask = async {
+        let (response, _connection) = send(tools, checked, question).await?;
+        let kind = response.headers().get(header::CONTENT_TYPE)?;
+        if response.status() != 200 || !kind.as_bytes().starts_with(question.content_type.as_bytes()) {
+            return None;
+        }
+        Some(Limited::new(response.into_body(), MOST_BYTES).collect().await.ok()?.to_bytes())
     };
-    let (head, mut body) = response.into_parts();
-    let has_type = |kind: &str| {
-        head.headers.get(header::CONTENT_TYPE).is_some_and(|found| found.as_bytes().starts_with(kind.as_bytes()))
-    };
-    let is_refusal = matches!(head.status.as_u16(), 300..=399 | 401 | 403 | 404 | 408 | 410 | 429 | 500..);
-    if !(is_refusal || (head.status == 200 && has_type(question.content_type))) {
-        return Ok(None);
-    }
-    let mut content = Vec::new();
-    while let Some(frame) = timeout(transfer.stall_limit, body.frame()).await.map_err(stalled)? {
-        let Some(frame) = frame.ok().filter(|_| content.len() < MOST_BYTES) else { return Ok(None) };
-        content.extend_from_slice(&frame.into_data().unwrap_or_default());
-    }
-    if is_refusal {
-        let said = if has_type("text/plain") { String::from_utf8_lossy(&content) } else { "".into() };
-        return Err(failure::of_status(head.status.as_u16(), &checked.upstream.scrub(&said)));
-    }
-    Ok(Some(content))
+    timeout(transfer.stall_limit.min(PATIENCE), ask).await.ok()?
 }
 
 /// A reply's head, and the task that carries its body.
 type Exchange = (Response<Incoming>, AbortOnDropHandle<hyper::Result<()>>);
 
-async fn send(checked: &Checked, question: &Question) -> Option<Exchange> {
+async fn send(tools: &Tools, checked: &Checked, question: &Question) -> Option<Exchange> {
     let upstream = &checked.upstream;
-    let url = Some(checked.upstream.plain_url()).filter(|url| url.scheme().starts_with("http"))?;
+    let url = upstream.plain_url();
     let path = format!("{}{}", url.path(), question.suffix).replace("//info/", "/info/");
     let mut request = Request::get(path)
         .header(header::HOST, &url[Position::BeforeHost..Position::AfterPort])
         .header(header::USER_AGENT, format!("{} (Repoyard {VERSION})", question.client))
         .header(header::CACHE_CONTROL, "no-cache");
+    if let Some((name, value)) = question.header {
+        request = request.header(name, value);
+    }
     if let Some(token) = upstream.basic_token() {
         request = request.header(header::AUTHORIZATION, format!("Basic {}", token.expose()));
     }
@@ -77,13 +74,13 @@ async fn send(checked: &Checked, question: &Question) -> Option<Exchange> {
 
     // The programs try every address, so one that does not answer soon is left to them.
     let connect = TcpStream::connect((checked.first_address(), upstream.port()));
-    let stream = timeout(std::time::Duration::from_secs(1), connect).await.ok()?.ok()?;
+    let stream = timeout(Duration::from_secs(1), connect).await.ok()?.ok()?;
     stream.set_nodelay(true).ok()?;
     if url.scheme() == "http" {
         return exchange(stream, request).await;
     }
     let name = upstream.host().trim_matches(['[', ']']).to_owned().try_into().ok()?;
-    exchange(tls().await?.connect(name, stream).await.ok()?, request).await
+    exchange(tls(tools.network().own_authorities.clone()).await?.connect(name, stream).await.ok()?, request).await
 }
 
 async fn exchange(
@@ -95,10 +92,18 @@ async fn exchange(
     Some((sender.send_request(request).await.ok()?, connection))
 }
 
-async fn tls() -> Option<TlsConnector> {
+async fn tls(own_authorities: Vec<PathBuf>) -> Option<TlsConnector> {
     static CONFIG: OnceLock<Option<Arc<ClientConfig>>> = OnceLock::new();
-    // The first call reads the system's certificates from disk.
-    let config =
-        blocking(|| Ok(CONFIG.get_or_init(|| ClientConfig::with_platform_verifier().ok().map(Arc::new)).clone())).await;
+    let configure = move || {
+        let own = Network::read_authorities(&own_authorities).ok()?;
+        let provider = CryptoProvider::get_default()?;
+        let verifier =
+            Verifier::new_with_extra_roots(CertificateDer::pem_slice_iter(&own).flatten(), provider.clone()).ok()?;
+        let builder =
+            ClientConfig::builder_with_provider(provider.clone()).with_safe_default_protocol_versions().ok()?;
+        Some(Arc::new(builder.dangerous().with_custom_certificate_verifier(Arc::new(verifier)).with_no_client_auth()))
+    };
+    // The first call reads the certificates from disk.
+    let config = blocking(|| Ok(CONFIG.get_or_init(configure).clone())).await;
     config.ok().flatten().map(TlsConnector::from)
 }

@@ -1,0 +1,84 @@
+"""Repoyard's extension, which every `hg` that it starts loads. See extension.rs.
+
+It has to work from Mercurial 6.0 and Python 3.7 on, so it leans on as little of Mercurial's inside as it can.
+"""
+
+from __future__ import annotations
+
+import json
+import os
+from typing import Any
+from urllib.parse import quote_from_bytes
+
+from mercurial import commands, extensions, hgweb, patch, registrar, util
+from mercurial.hgweb import wsgicgi
+
+from . import forking, guards, hgrc, transfer
+
+cmdtable: dict[bytes, Any] = {}
+command: Any = registrar.command(cmdtable)
+
+
+def uisetup(ui: Any) -> None:
+    guards.allow_any_zip_name()
+    guards.forbid_new_repositories()
+    for name in (b"log", b"archive"):
+        entry = extensions.wrapcommand(commands.table, name, as_served)
+        entry[1].append((b"", b"served", False, b"see only what a clone would get"))
+
+
+def reposetup(ui: Any, repo: Any) -> None:
+    if repo.local():
+        hgrc.apply(repo)
+
+
+def as_served(original: Any, ui: Any, repo: Any, *operands: bytes, **options: Any) -> Any:
+    """Needs a flag, so that the command fails rather than show secrets if this extension did not load."""
+    return original(ui, repo.filtered(b"served") if options.pop("served") else repo, *operands, **options)
+
+
+def check(ui: Any) -> None:
+    """fail unless this Mercurial has what the other commands need"""
+    assert callable(hgweb.hgweb) and callable(wsgicgi.launch) and callable(patch.diffallopts)
+    transfer.check()
+    ui.write(b"%s\n" % util.version())
+
+
+def serve(ui: Any) -> None:
+    """answer one CGI request for the repository in the working folder"""
+    wsgicgi.launch(hgweb.hgweb(os.getcwdb(), baseui=ui))
+
+
+def settings(ui: Any, repo: Any) -> None:
+    """print what the repository's hgrc says of it"""
+    description = hgrc.read(repo).get(b"web", b"description", b"").decode("latin-1")
+    found = {"publishes": repo.publishing(), "exchanges_markers": transfer.exchanges_markers(repo)}
+    ui.write(json.dumps({**found, "description": description}).encode())
+
+
+def names(ui: Any, repo: Any) -> None:
+    """print the branches, tags and bookmarks that a clone would get"""
+    served = repo.filtered(b"served")
+    for kind in (b"branches", b"tags", b"bookmarks"):
+        space = served.names[kind]
+        for name in list(served.branchmap() if kind == b"branches" else space.listnames(served)):
+            for node in filter(served.changelog.hasnode, space.nodes(served, name)):
+                word = b"closed" if kind == b"branches" and served[node].closesbranch() else kind
+                ui.write(b"%s %s %s\n" % (word, node.hex().encode(), quote_from_bytes(name).encode()))
+
+
+def diff(ui: Any, repo: Any, node: bytes) -> None:
+    """print a changeset's diff; `hg diff` would try to check its subrepositories out"""
+    changeset = repo[bytes.fromhex(node.decode())]
+    for chunk in patch.diff(repo, changeset.p1().node(), changeset.node(), opts=patch.diffallopts(ui, {b"git": True})):
+        ui.write(chunk)
+
+
+command(b"repoyard-helper", [], norepo=True)(forking.serve)
+command(b"repoyard-check", [], norepo=True)(check)
+command(b"repoyard-serve", [], norepo=True)(serve)
+command(b"repoyard-settings", [])(settings)
+command(b"repoyard-names", [])(names)
+command(b"repoyard-diff", [], b"NODE")(diff)
+command(b"repoyard-fetch", [], b"FOLDER SOURCE")(transfer.fetch)
+command(b"repoyard-absorb", [], b"FOLDER")(transfer.absorb)

@@ -1,0 +1,11 @@
+//! Talking to an upstream: the way there, and what its refusals mean.
+
+mod contact;
+mod glance;
+mod network;
+mod refusal;
+mod ssh;
+
+pub(crate) use self::contact::{Contact, Refused};
+pub(crate) use self::glance::{Question, glance};
+pub use self::network::{Checked, Network};
