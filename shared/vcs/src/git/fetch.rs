@@ -20,7 +20,6 @@ use crate::{Checked, Incoming, Input, RefMap, Source, Transfer};
 const FOLDER: &str = "incoming.git";
 const REFS: Question = Question {
     suffix: "/info/refs?service=git-upload-pack",
-    header: None,
     client: "git/2.0",
     content_type: "application/x-git-upload-pack-advertisement",
 };

@@ -15,12 +15,7 @@ use crate::remote::{Contact, Question, glance};
 use crate::{ChangesetId, Incoming, RefMap, Source, Transfer};
 
 const NAMES_AND_HEADS: Question = Question {
-    suffix: "?cmd=batch",
-    // Kallithea takes a batch whose commands are not in this header for a push.
-    header: Some((
-        "x-hgarg-1",
-        "cmds=listkeys+namespace%3Dbookmarks%3Blistkeys+namespace%3Dphases%3Blistkeys+namespace%3Dnamespaces%3Bheads+",
-    )),
+    suffix: "?cmd=batch&cmds=listkeys+namespace%3Dbookmarks%3Blistkeys+namespace%3Dphases%3Blistkeys+namespace%3Dnamespaces%3Bheads+",
     client: "mercurial/proto-1.0",
     content_type: "application/mercurial-0.1",
 };

@@ -33,7 +33,6 @@ const PATIENCE: Duration = Duration::from_secs(10);
 pub(crate) struct Question {
     /// Appended to the upstream's path.
     pub suffix: &'static str,
-    pub header: Option<(&'static str, &'static str)>,
     /// Some hosts serve their protocol only to what calls itself its client.
     pub client: &'static str,
     pub content_type: &'static str,
@@ -63,10 +62,9 @@ async fn send(tools: &Tools, checked: &Checked, question: &Question) -> Option<E
     let mut request = Request::get(path)
         .header(header::HOST, &url[Position::BeforeHost..Position::AfterPort])
         .header(header::USER_AGENT, format!("{} (Repoyard {VERSION})", question.client))
+        // Without this, Kallithea takes the request for a browser's and redirects it to its sign-in page.
+        .header(header::ACCEPT, question.content_type)
         .header(header::CACHE_CONTROL, "no-cache");
-    if let Some((name, value)) = question.header {
-        request = request.header(name, value);
-    }
     if let Some(token) = upstream.basic_token() {
         request = request.header(header::AUTHORIZATION, format!("Basic {}", token.expose()));
     }
