@@ -16,7 +16,7 @@ def test_metrics_describe_calls_jobs_and_mirrors(scaled, new_upstream):
     admin, port, upstream = scaled.start("api").admin, free_port(), new_upstream("git")
     worker = scaled.start("worker", worker_listen=f"127.0.0.1:{port}")
     admin("create_repo", repo_name="r", repo_type="git", clone_uri=upstream.url, wait=True)
-    upstream.script = [(404, {}, b"")]
+    upstream.script = [(404, {}, b"")] * 2
     admin.error("pull", repoid="r", wait=True)
     assert "repoyard_live_workers 1" in request(f"http://127.0.0.1:{port}/_admin/metrics").text
     assert request(f"http://127.0.0.1:{port}/readyz").status == 200

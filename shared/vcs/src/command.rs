@@ -9,7 +9,7 @@ use bytes::Bytes;
 use repoyard_base::{Progress, Result, Vcs};
 
 use super::failure::{self, Exit};
-use super::hg::{self, HgProgram};
+use super::hg::HgProgram;
 use super::process::{ByteStream, Pipes, Process};
 use super::{ChangesetId, Tools};
 
@@ -189,7 +189,7 @@ impl Command {
         let child = match vcs {
             Vcs::Git => theirs.spawn(git_command(program, invocation)).await?,
             Vcs::Hg => {
-                let extension = hg::extension::folder(&*tools.0.workspace).await?;
+                let extension = tools.0.extension.folder(&*tools.0.workspace).await?;
                 tools.0.helper.spawn(&HgProgram { path: program, extension }, invocation, theirs).await?
             }
         };

@@ -13,7 +13,7 @@ use tokio::sync::OnceCell;
 
 use super::command::Command;
 use super::git::{Git, Graph};
-use super::hg::{Helper, Hg};
+use super::hg::{Extension, Helper, Hg};
 use super::{Backend, ChangesetId, Network, Refs, Tree};
 
 const VERSION_PATIENCE: Duration = Duration::from_secs(20);
@@ -28,6 +28,7 @@ pub(super) struct Shared {
     hg: OnceCell<PathBuf>,
     versions: [OnceCell<String>; 2],
     pub helper: Helper,
+    pub extension: Extension,
     /// By changeset, whose hash fixes the content.
     pub trees: Cache<ChangesetId, Arc<Tree>>,
     /// By repository and stamp.
@@ -53,6 +54,7 @@ impl Tools {
             hg: OnceCell::new(),
             versions: Default::default(),
             helper: Helper::default(),
+            extension: Extension::default(),
             trees: Cache::with_megabytes(8),
             refs: Cache::with_megabytes(4),
             graphs: Cache::with_megabytes(32),

@@ -2,12 +2,14 @@
 //!
 //! It serves the HTTP protocol, pulls in two halves, hides secret changesets and applies the harmless part of an hgrc.
 
-use std::fs;
 use std::path::{Path, PathBuf};
 use std::sync::LazyLock;
+use std::{fs, io};
 
-use repoyard_base::Result;
 use repoyard_base::scratch::Workspace;
+use repoyard_base::{IoContext, Result, blocking};
+use tempfile::TempDir;
+use tokio::sync::OnceCell;
 
 use crate::{Stamp, fixture};
 
@@ -26,11 +28,26 @@ static FOLDER: LazyLock<String> = LazyLock::new(|| {
     format!("hg-extension-{}", stamp.finish())
 });
 
-/// Its folder, which is written if it is not there yet.
-pub(crate) async fn folder(workspace: &dyn Workspace) -> Result<PathBuf> {
-    let write = |folder: &Path| {
-        fs::create_dir(folder)?;
-        FILES.iter().try_for_each(|(name, text)| fs::write(folder.join(name), text))
-    };
-    fixture::provide(workspace, &FOLDER, write).await
+#[derive(Default)]
+pub(crate) struct Extension {
+    /// For when the root may not be written to, as during an import.
+    elsewhere: OnceCell<TempDir>,
+}
+
+impl Extension {
+    /// Its folder, which is written if it is not there yet.
+    pub async fn folder(&self, workspace: &dyn Workspace) -> Result<PathBuf> {
+        if let Ok(folder) = fixture::provide(workspace, &FOLDER, write).await {
+            return Ok(folder);
+        }
+        let make = || TempDir::new().and_then(|folder| write(&folder.path().join(&*FOLDER)).map(|()| folder));
+        let elsewhere =
+            self.elsewhere.get_or_try_init(|| blocking(move || make().doing("write to the temporary folder")));
+        Ok(elsewhere.await?.path().join(&*FOLDER))
+    }
+}
+
+fn write(folder: &Path) -> io::Result<()> {
+    fs::create_dir(folder)?;
+    FILES.iter().try_for_each(|(name, text)| fs::write(folder.join(name), text))
 }

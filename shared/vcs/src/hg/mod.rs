@@ -1,6 +1,6 @@
 //! Mercurial. The commonest reads go straight to its files; all else runs in a warm helper.
 
-pub(super) mod extension;
+mod extension;
 mod fetch;
 mod habits;
 mod helper;
@@ -16,6 +16,7 @@ use std::path::{Path, PathBuf};
 
 use repoyard_base::{IoContext, Result, blocking};
 
+pub(super) use self::extension::Extension;
 pub(super) use self::habits::Habits;
 pub(super) use self::helper::{Helper, Program as HgProgram};
 pub(super) use self::layout::{is_ordinary, shared_path, stamp};
