@@ -9,8 +9,9 @@ use tokio::sync::Semaphore;
 
 use super::pool::{Pool, Target};
 use super::postgres::Server;
+use super::sqlite::{self, Location};
 use super::watchdog::Watchdog;
-use super::{Db, Engine, schema, sqlite};
+use super::{Db, Engine, schema};
 
 impl Db {
     /// Connects to the configured database, creating and migrating it as needed.
@@ -34,7 +35,8 @@ impl Db {
         let file = std::path::absolute(path).doing("find the database")?;
         let _only_opener =
             blocking(move || files::prepare_database(&file).doing(&format!("open {}", file.display()))).await?;
-        let db = Self::connect(Target::Sqlite(sqlite::options(path, false).into()), connections).await?;
+        let db =
+            Self::connect(Target::Sqlite(Location { file: path.to_owned(), is_foreign: false }), connections).await?;
         schema::migrate(&db).await.map(|()| db)
     }
 
@@ -52,7 +54,7 @@ impl Db {
                 let candidates = [path.as_str(), path.trim_start_matches('/')].map(|path| Path::new(path).to_owned());
                 let found = blocking(move || Ok(candidates.into_iter().find(|path| path.is_file()))).await?;
                 let found = found.ok_or_else(|| Error::Setup(format!("there is no database file at {path}")))?;
-                Target::Sqlite(sqlite::options(&found, true).into())
+                Target::Sqlite(Location { file: found, is_foreign: true })
             }
         };
         Self::connect(target, 1).await

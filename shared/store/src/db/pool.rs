@@ -6,18 +6,18 @@ use std::sync::Arc;
 use std::sync::atomic::{AtomicI64, Ordering};
 use std::time::{Duration, Instant};
 
-use futures::TryStreamExt;
+use futures::{FutureExt, TryStreamExt};
 use parking_lot::Mutex;
 use repoyard_base::{Error, Result};
-use sqlx::sqlite::SqliteConnectOptions;
 use tokio::sync::{OwnedSemaphorePermit, Semaphore};
 use tokio::time::{sleep, timeout};
 
-use super::connection::{Connection, Reply, Statement, failed, lost};
+use super::LOCK_PATIENCE;
+use super::connection::{Connection, Reply, Statement, lost};
 use super::postgres::Server;
+use super::sqlite::{Location, Sqlite};
 use super::value::Row;
 use super::watchdog::{Verdict, Watchdog};
-use super::{LOCK_PATIENCE, sqlite};
 
 /// For how long connecting is tried again, which hides a restart of the server.
 const CONNECT_PATIENCE: Duration = Duration::from_secs(8);
@@ -30,12 +30,12 @@ const BEAT: Duration = Duration::from_millis(400);
 const MOST_DOUBT: u32 = 20;
 
 pub(super) enum Target {
-    Sqlite(Box<SqliteConnectOptions>),
+    Sqlite(Location),
     Postgres(Arc<Server>, Arc<Watchdog>),
 }
 
 pub(super) struct Pool {
-    target: Target,
+    pub target: Target,
     idle: Mutex<Vec<Connection>>,
     places: Arc<Semaphore>,
     /// By how many milliseconds the server's clock is ahead of ours.
@@ -76,7 +76,7 @@ impl Pool {
 
     async fn connect(&self) -> Result<Connection> {
         let server = match &self.target {
-            Target::Sqlite(options) => return sqlite::connect(options).await,
+            Target::Sqlite(location) => return Sqlite::connect(location).await.map(Connection::Sqlite),
             Target::Postgres(server, _) => server,
         };
         let started = Instant::now();
@@ -141,11 +141,16 @@ impl Loan {
         let mut replies = connection.send(statement);
         let mut changed = 0;
         let outcome = loop {
-            match self.pool.supervise(backend, STATEMENT_PATIENCE, replies.try_next()).await {
+            // Most rows are there already, and need no timer.
+            let reply = match replies.try_next().now_or_never() {
+                Some(reply) => Ok(reply),
+                None => self.pool.supervise(backend, STATEMENT_PATIENCE, replies.try_next()).await,
+            };
+            match reply {
                 Ok(Ok(Some(Reply::Row(row)))) => take.take(row).await?,
                 Ok(Ok(Some(Reply::Done(rows)))) => changed = rows,
                 Ok(Ok(None)) => break Ok(changed),
-                Ok(Err(error)) => break Err(failed(error)),
+                Ok(Err(error)) => break Err(error),
                 Err(error) => return Err(self.given_up(error)),
             }
         };

@@ -9,7 +9,7 @@ use futures::TryStreamExt;
 use parking_lot::Mutex;
 use repoyard_base::Result;
 
-use super::connection::{Connection, Reply, Statement, failed, lost};
+use super::connection::{Connection, Reply, Statement, lost};
 use super::postgres::{APPLICATION, Server};
 
 /// How long a session that others wait for may keep the server waiting for its client.
@@ -66,7 +66,7 @@ impl Watchdog {
             None => self.server.connect().await?.0,
         };
         let began = Instant::now();
-        let replies: Vec<_> = connection.send(Statement::Script(&look_sql())).try_collect().await.map_err(failed)?;
+        let replies: Vec<_> = connection.send(Statement::Script(&look_sql())).try_collect().await?;
         let mut at_work = Vec::new();
         for reply in replies {
             let Reply::Row(mut row) = reply else { continue };
