@@ -7,6 +7,7 @@ from concurrent.futures import ThreadPoolExecutor
 
 import pytest
 
+from support.installation import PROJECT
 from support.services import until
 from support.vcs import Work, run, verify
 
@@ -54,7 +55,7 @@ def test_a_borrower_that_the_first_release_adopted_is_found_without_a_rescan(yar
     first.stop()
     with sqlite3.connect(yard.folder / "data/repoyard.db", isolation_level=None) as database:
         database.executescript("DROP INDEX repos_may_borrow; ALTER TABLE repos DROP may_borrow")
-        database.execute("DELETE FROM _sqlx_migrations WHERE version = 5")
+        database.executescript((PROJECT / "migrations/sqlite/0005_borrowers.sql").read_text())
     admin = yard.start().admin
     admin("delete_repo", repoid="base")
     assert Work.clone(vcs, admin.remote("child"), folder()).files() == work.files()

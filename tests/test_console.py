@@ -111,7 +111,7 @@ def test_markup_stays_text_and_pages_fit_a_phone(admin, browser, new_upstream):
     admin("create_repo_group", group_name="g", description=MARKUP)
     settings = {"description": MARKUP, "enable_statistics": True, "wait": True}
     admin("create_repo", repo_name=f"g/{'long' * 30}", repo_type="git", clone_uri=upstream.url, **settings)
-    upstream.script = [(403, {"Content-Type": "text/plain"}, MARKUP.encode())]
+    upstream.script = [(403, {"Content-Type": "text/plain"}, MARKUP.encode())] * 2
     job = admin.finish("pull", repoid=1)["job_id"]
     admin("create_api_key", description=MARKUP)
 

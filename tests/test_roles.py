@@ -21,10 +21,13 @@ RULES = {
     "delete_repo": ("repo_admin", {"repoid": "g/doomed-{role}"}),
     "get_deleted_repos": ("outsider", {}),
     "restore_repo": ("repo_admin", {"repoid": "g/doomed-{role}"}),
+    "purge_repo": ("site_admin", {"repoid": "trashed"}),
+    "maintain_repo": ("site_admin", {**REPO, "wait": True}),
     "pull": ("site_admin", {**REPO, "wait": True}),
     "rescan_repos": ("site_admin", {"wait": True}),
     "get_kept_tips": ("repo_admin", REPO),
     "restore_kept_tip": ("repo_admin", {**REPO, "raw_id": "{kept}", "name": "{role}"}),
+    "drop_kept_tip": ("repo_admin", {"repoid": "g/doomed-{role}", "raw_id": "{kept}"}),
     "get_repo_nodes": ("site_admin", {**REPO, "revision": "tip", "root_path": "/"}),
     "get_repo_refs": ("reader", REPO),
     "get_changesets": ("reader", REPO),
@@ -103,10 +106,12 @@ def populate(admin, upstream, stalled):
     upstream.work("branch", "doomed")
     mirror = {"repo_type": "git", "private": True, "enable_statistics": True, "wait": True}
     admin("create_repo", repo_name="g/r", clone_uri=upstream.url, **mirror)
+    for name in [*(f"g/doomed-{role}" for role in ROLES), "trashed"]:
+        admin("create_repo", repo_name=name, clone_uri=upstream.url, **mirror)
+    admin("delete_repo", repoid="trashed")
     upstream.work("branch", "-D", "doomed")
-    admin("pull", repoid="g/r", wait=True)
-    for role in ROLES:
-        admin("create_repo", repo_name=f"g/doomed-{role}", **mirror)
+    for name in admin.names():
+        admin("pull", repoid=name, wait=True)
     for role, level in [("reader", "read"), ("writer", "write"), ("repo_admin", "admin")]:
         grant = {"userid": role, "perm": f"group.{level}", "apply_to_children": "all"}
         admin("grant_user_permission_to_repo_group", **GROUP, **grant)

@@ -43,8 +43,15 @@ pub async fn serve(visit: Visit, content: &mut Option<Body>) -> Result<Response,
     let headers = headers_like(&visit, "git-protocol");
     let is_version_2 =
         service == Service::Fetch && headers.iter().any(|(_, value)| value.split(':').any(|part| part == "version=2"));
-    let mut request =
-        WireRequest { service, is_post, query: String::new(), headers, body: Input::Nothing, body_length: 0 };
+    let mut request = WireRequest {
+        service,
+        is_post,
+        query: String::new(),
+        headers,
+        body: Input::Nothing,
+        body_length: 0,
+        size: visit.repo.size.map(i64::unsigned_abs),
+    };
     let reply = if is_post && service == Service::Push {
         let pushed = push::run(&visit, request, content).await?;
         Body::from(with_notice(

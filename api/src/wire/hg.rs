@@ -58,8 +58,15 @@ pub async fn serve(visit: Visit, content: &mut Option<Body>) -> Result<Response,
 
     let app = &visit.app;
     let content = content.take().unwrap_or_default();
-    let mut request =
-        WireRequest { service, is_post, query: visit.query.encoded(), headers, body: Input::Nothing, body_length: 0 };
+    let mut request = WireRequest {
+        service,
+        is_post,
+        query: visit.query.encoded(),
+        headers,
+        body: Input::Nothing,
+        body_length: 0,
+        size: visit.repo.size.map(i64::unsigned_abs),
+    };
     if service == Service::Push {
         let output = push::run(&visit, request, content).await?.output;
         let (head, rest) = split_cgi(&output).ok_or_else(no_reply)?;

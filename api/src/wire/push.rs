@@ -3,16 +3,17 @@
 //! It is received into staging first. So a client that disconnects has touched nothing, a slow one
 //! holds no lock, and a push that has arrived is applied whole.
 
+use std::collections::HashSet;
 use std::time::Duration;
 
 use axum::body::Body;
 use futures::TryStreamExt;
-use repoyard_base::Result;
 use repoyard_base::clock::Time;
+use repoyard_base::{Result, Vcs};
 use repoyard_domain::access::Level;
 use repoyard_domain::audit::{self, Event};
 use repoyard_domain::repos::contents::Writer;
-use repoyard_domain::repos::locks;
+use repoyard_domain::repos::{chores, locks};
 use repoyard_domain::{Actor, Yard, mirror};
 use repoyard_vcs::{Input, RefMap, WireRequest};
 use serde_json::{Value, json};
@@ -27,6 +28,11 @@ const REFS_AUDITED: usize = 100;
 pub struct Pushed {
     pub output: Vec<u8>,
     pub released_lock: bool,
+}
+
+struct Stored {
+    refs: Value,
+    drops_commits: bool,
 }
 
 pub async fn run(visit: &Visit, request: WireRequest, content: Body) -> Result<Pushed> {
@@ -65,21 +71,30 @@ async fn apply(yard: &Yard, actor: &Actor, writer: Writer, request: WireRequest)
     }
     let has_changed = backend.stamp().await? != stamp;
 
-    let refs = has_changed.then(|| changed_refs(&before, &after));
+    let stored = match has_changed {
+        true => Some(Stored {
+            refs: changed_refs(&before, &after),
+            drops_commits: drops_commits(&writer, &before, &after).await?,
+        }),
+        false => None,
+    };
     // The push is stored by now, so a lost connection is worth a second try.
-    let released_lock = match record(yard, actor, &writer, &refs).await {
-        Err(error) if error.is_repeatable() => record(yard, actor, &writer, &refs).await,
+    let released_lock = match record(yard, actor, &writer, &stored).await {
+        Err(error) if error.is_repeatable() => record(yard, actor, &writer, &stored).await,
         recorded => recorded,
     }?;
     Ok(Pushed { output: output?, released_lock })
 }
 
-/// `refs` is `None` if the push changed nothing. Returns whether it released the pusher's lock.
-async fn record(yard: &Yard, actor: &Actor, writer: &Writer, refs: &Option<Value>) -> Result<bool> {
+/// `stored` is `None` if the push changed nothing. Returns whether it released the pusher's lock.
+async fn record(yard: &Yard, actor: &Actor, writer: &Writer, stored: &Option<Stored>) -> Result<bool> {
     let mut session = yard.session();
     let mut released_lock = false;
     let tip = writer.conclude(&mut session).await?;
-    if let Some(refs) = refs {
+    if let Some(Stored { refs, drops_commits }) = stored {
+        if *drops_commits {
+            chores::note_dropped(&mut session, &writer.repo).await?;
+        }
         released_lock = locks::release_after_push(&mut session, actor, &writer.repo).await?;
         let details = json!({"tip": tip, "refs": refs, "released_lock": released_lock});
         audit::record(&mut session, actor, Event { action: "push", repo: Some(writer.repo.label()), details }).await?;
@@ -95,4 +110,18 @@ fn changed_refs(before: &RefMap, after: &RefMap) -> Value {
             .map(|name| (name.clone(), json!({"old": before.get(name), "new": after.get(name)})))
             .collect(),
     )
+}
+
+/// Whether a Git push may have left commits that no ref leads to.
+async fn drops_commits(writer: &Writer, before: &RefMap, after: &RefMap) -> Result<bool> {
+    if writer.repo.vcs != Vcs::Git {
+        return Ok(false);
+    }
+    let moved = before.iter().filter(|(name, old)| after.get(*name) != Some(old));
+    let moved: Option<HashSet<_>> = moved.map(|(name, old)| Some((old.clone(), after.get(name)?.clone()))).collect();
+    match moved {
+        // If all these are as they were, it changed a ref of another kind.
+        Some(moved) if before != after => Ok(writer.backend.advances(moved.iter().cloned().collect()).await? != moved),
+        _ => Ok(true),
+    }
 }

@@ -11,7 +11,9 @@ use std::time::{Duration, Instant};
 
 use nix::errno::Errno;
 use nix::fcntl::{AT_FDCWD, AtFlags, RenameFlags, renameat2};
-use nix::unistd::linkat;
+use nix::unistd::{linkat, syncfs};
+
+const MOST_SINGLE_FLUSHES: usize = 500;
 
 pub fn sync(path: &Path) -> io::Result<()> {
     File::open(path)?.sync_all()
@@ -41,7 +43,25 @@ pub fn sync_where(top: &Path, is_dirty: impl Fn(&fs::Metadata) -> bool) -> io::R
             dirty.extend(is_dirty(&found).then(|| entry.path()));
         }
     }
+    // One flush of the whole file system is far quicker than thousands, though it also waits for others' data.
+    if dirty.len() > MOST_SINGLE_FLUSHES {
+        return Ok(syncfs(File::open(top)?)?);
+    }
     in_parallel(&dirty, |path| absent_as_none(sync(path)).map(drop))
+}
+
+/// The space that a tree's files and folders take.
+pub fn size_on_disk(top: &Path) -> io::Result<u64> {
+    let mut folders = vec![top.to_owned()];
+    let mut blocks = 0;
+    while let Some(folder) = folders.pop() {
+        for entry in entries(&folder)? {
+            let Some(found) = absent_as_none(entry.metadata())? else { continue };
+            folders.extend(found.is_dir().then(|| entry.path()));
+            blocks += found.blocks();
+        }
+    }
+    Ok(512 * blocks)
 }
 
 /// Spreads work over a few threads. Flushes that overlap share the disk's round trips.

@@ -64,6 +64,18 @@ pub fn parse_duration(text: &str) -> Result<Duration, String> {
         .ok_or_else(|| format!("`{}` is not a length of time like 90, 10m, 8h or 7d", shorten(text, 60)))
 }
 
+/// Reads bytes (`1000`) or a size with a unit (`500M`, `2 GB`, `1.5GiB`). Units are powers of 1,024.
+pub fn parse_size(text: &str) -> Result<u64, String> {
+    let lower = text.trim().to_lowercase();
+    let (number, unit) = lower.split_at(lower.find(char::is_alphabetic).unwrap_or(lower.len()));
+    let power = ["", "k", "m", "g", "t"]
+        .iter()
+        .position(|letter| ["", "b", "ib"].iter().any(|end| unit == format!("{letter}{end}")));
+    let size = number.trim().parse::<f64>().ok().zip(power).map(|(number, power)| number * 1024f64.powi(power as i32));
+    let size = size.filter(|size| (0.0..1e18).contains(size));
+    size.map(|size| size as u64).ok_or_else(|| format!("`{}` is not a size like 500M or 2GB", shorten(text, 60)))
+}
+
 pub fn format_duration(duration: Duration) -> String {
     humantime::format_duration(duration).to_string()
 }
@@ -135,5 +147,12 @@ mod tests {
     #[test]
     fn paths_decode_part_by_part() {
         assert_eq!(decode_path(b"gr\xc3\xbc\xc3\x9fe/caf\xe9"), "grüße/café");
+    }
+
+    #[test]
+    fn sizes_parse_as_people_write_them() {
+        let sizes = ["0", " 1000 ", "500M", "2 gb", "1.5KiB"].map(|text| parse_size(text).unwrap());
+        assert_eq!(sizes, [0, 1000, 500 << 20, 2 << 30, 1536]);
+        assert!(["", "-1", "big", "1,5G", "1 GBs"].iter().all(|text| parse_size(text).is_err()));
     }
 }

@@ -68,6 +68,13 @@ pub async fn list(session: &mut Session, filter: Filter) -> Result<Vec<Entry>> {
     session.all(&sql, values).await
 }
 
+/// Entries are in the order of their age, so this looks only at the oldest.
+pub(crate) async fn prune(session: &mut Session, before: Time) -> Result<()> {
+    let oldest = "SELECT id, created_at FROM audit_log ORDER BY id LIMIT 5000";
+    let delete = format!("DELETE FROM audit_log WHERE id IN (SELECT id FROM ({oldest}) oldest WHERE created_at < $1)");
+    session.record(&delete, params![before]).await.map(drop)
+}
+
 #[derive(Clone, Copy)]
 pub enum Journal {
     Followed,

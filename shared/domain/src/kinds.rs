@@ -9,7 +9,7 @@ use crate::context::{Kind, Kinds, Unfinished};
 use crate::jobs::{self, Job, Work};
 use crate::mirror::Pull;
 use crate::repos::adoption::Rescan;
-use crate::repos::chores::{CountStats, Repack};
+use crate::repos::chores::{CountStats, Maintain, Repack};
 use crate::repos::creation::{Create, Fork};
 use crate::repos::trash::Delete;
 use crate::{Actor, Session};
@@ -65,7 +65,7 @@ macro_rules! kinds {
     };
 }
 
-kinds!(Pull, Create, Fork, Delete, Rescan, CountStats, Repack);
+kinds!(Pull, Create, Fork, Delete, Rescan, CountStats, Repack, Maintain);
 
 impl Task {
     pub fn of(job: &Job) -> Result<Self> {

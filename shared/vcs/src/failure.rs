@@ -41,6 +41,15 @@ pub(super) fn last_words(errors: &str) -> String {
     shorten(&last.collect::<Vec<_>>().join("; ").replace(char::is_control, ""), 600)
 }
 
+/// What a program that checks a repository had to say, if it failed.
+pub(super) fn findings(output: &[u8], exit: &Exit) -> Vec<String> {
+    if exit.is_success {
+        return Vec::new();
+    }
+    let said = format!("{}\n{}\n`{}` failed", String::from_utf8_lossy(output), exit.errors, exit.name);
+    said.lines().map(str::trim).filter(|line| !line.is_empty()).map(|line| shorten(line, 300)).collect()
+}
+
 pub(super) fn full_disk(exit: &Exit) -> Option<Error> {
     let signs = ["No space left on device", "Disk quota exceeded", "Out of diskspace", "File too large"];
     // As a whole clause, so that a name which has these words in it does not count.

@@ -10,6 +10,7 @@ mod hg;
 mod model;
 mod process;
 mod remote;
+mod replay;
 mod revision;
 mod stats;
 mod tools;
@@ -35,9 +36,9 @@ pub use self::stats::Stats;
 pub use self::tools::{Program, Tools};
 
 /// One repository on disk.
-pub trait Backend: History + Storing + Serving {}
+pub trait Backend: History + Storing + Serving + Upkeep {}
 
-impl<T: History + Storing + Serving> Backend for T {}
+impl<T: History + Storing + Serving + Upkeep> Backend for T {}
 
 /// Reading. It takes no lock: both systems keep readers safe from writers.
 #[async_trait]
@@ -120,14 +121,28 @@ pub trait Storing: Send + Sync {
 
     /// `name` is a whole ref name.
     async fn set_default_branch(&self, name: &str) -> Result<()>;
+}
 
+/// Keeping a repository in shape.
+#[async_trait]
+pub trait Upkeep: Send + Sync {
+    /// In bytes. A file that forks share counts for each of them.
+    async fn size(&self) -> Result<u64>;
     async fn needs_repack(&self) -> Result<bool>;
+    /// Makes a hard-linked copy to work on. Nobody may write meanwhile, but everybody afterwards.
+    async fn begin_overhaul(&self) -> Result<Box<dyn Overhaul>>;
+}
 
-    /// Repacks this private copy of a repository, and returns the names of the files that it had before.
-    async fn repack_copy(&self) -> Result<Vec<PathBuf>>;
-
-    /// Takes over the result of [`Self::repack_copy`] from the copy at `copy`.
-    async fn adopt_repacked(&self, copy: &Path, superseded: Vec<PathBuf>) -> Result<()>;
+#[async_trait]
+pub trait Overhaul: Send + Sync {
+    /// What the system's own check finds wrong.
+    async fn verify(&self) -> Result<Vec<String>>;
+    /// Returns whether applying this will remove objects.
+    async fn repack(&mut self, tidying: Tidying) -> Result<bool>;
+    /// The caller is the only writer of the repository, which now lies at `path`.
+    ///
+    /// Returns since when the oldest of the remaining objects that nothing leads to has been set aside.
+    async fn apply(self: Box<Self>, path: &Path) -> Result<Option<Time>>;
 }
 
 /// Answering stock clients.
@@ -171,7 +186,7 @@ pub fn lenders(vcs: Vcs, path: &Path) -> io::Result<Vec<Lender>> {
 
 /// Collects a stamp.
 #[derive(Default)]
-struct Stamp(sha2::Sha256);
+pub(crate) struct Stamp(sha2::Sha256);
 
 impl Stamp {
     fn add(&mut self, bytes: &[u8]) {

@@ -12,8 +12,8 @@ use repoyard_base::{Error, Progress, Result};
 use serde::{Deserialize, Serialize};
 
 use super::Input;
-use crate::Checked;
 use crate::hg::Habits;
+use crate::{Checked, Stamp};
 
 /// Nested trees can describe more paths than any memory holds.
 const MOST_TREE_ENTRIES: usize = 2_000_000;
@@ -233,6 +233,8 @@ pub struct Transfer<'a> {
     pub stall_limit: Duration,
     /// With this, one quick request can tell that nothing has changed.
     pub last_seen: Option<&'a LastSeen>,
+    /// Whether the repository is itself in staging, so that the fetch may write to it.
+    pub is_into_draft: bool,
 }
 
 /// What the source had at the last pull.
@@ -282,4 +284,29 @@ pub struct WireRequest {
     pub headers: Vec<(String, String)>,
     pub body: Input,
     pub body_length: u64,
+    /// The repository's size on disk, if it is known.
+    pub size: Option<u64>,
+}
+
+impl WireRequest {
+    /// A fingerprint of all that the client sent, unless that is a file.
+    pub(super) fn question(&self) -> Option<Stamp> {
+        let mut question = Stamp::default();
+        question.add(format!("{} {:?} {:?}", self.is_post, self.query, self.headers).as_bytes());
+        match &self.body {
+            Input::Nothing => {}
+            Input::Bytes(body) => question.add(body),
+            Input::File(_) => return None,
+        }
+        Some(question)
+    }
+}
+
+/// What upkeep is to do.
+#[derive(Clone, Copy)]
+pub struct Tidying {
+    /// How long objects that nothing leads to are kept. With zero they go at once.
+    pub grace: Duration,
+    /// Otherwise only small packs may be merged.
+    pub is_thorough: bool,
 }

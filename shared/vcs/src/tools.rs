@@ -5,15 +5,15 @@ use std::path::{Path, PathBuf};
 use std::sync::Arc;
 use std::time::Duration;
 
-use bytes::Bytes;
 use repoyard_base::cache::Cache;
 use repoyard_base::scratch::Workspace;
 use repoyard_base::{Error, Result, Vcs, blocking};
 use tokio::sync::OnceCell;
 
 use super::command::Command;
-use super::git::{Git, Graph};
+use super::git::{Git, Graph, Packed};
 use super::hg::{Extension, Helper, Hg};
+use super::replay::Replays;
 use super::{Backend, ChangesetId, Network, Refs, Tree};
 
 const VERSION_PATIENCE: Duration = Duration::from_secs(20);
@@ -35,8 +35,9 @@ pub(super) struct Shared {
     pub refs: Cache<(PathBuf, String), Arc<Refs>>,
     /// The latest graph of each repository. It knows its own stamp.
     pub graphs: Cache<PathBuf, Arc<Graph>>,
-    /// Mercurial's replies to `getbundle`, by repository and by its state together with the request.
-    pub bundles: Cache<(PathBuf, String), Bytes>,
+    /// The latest `packed-refs` of each repository that has many.
+    pub packed_refs: Cache<PathBuf, Arc<Packed>>,
+    pub replays: Arc<Replays>,
 }
 
 pub struct Program {
@@ -45,7 +46,7 @@ pub struct Program {
 }
 
 impl Tools {
-    pub fn new(workspace: Arc<dyn Workspace>, network: Network) -> Self {
+    pub fn new(workspace: Arc<dyn Workspace>, network: Network, clone_cache_bytes: u64) -> Self {
         super::git::configure_library();
         Self(Arc::new(Shared {
             workspace,
@@ -56,10 +57,16 @@ impl Tools {
             helper: Helper::default(),
             extension: Extension::default(),
             trees: Cache::with_megabytes(8),
-            refs: Cache::with_megabytes(4),
+            refs: Cache::with_megabytes(8),
             graphs: Cache::with_megabytes(32),
-            bundles: Cache::with_megabytes(16),
+            packed_refs: Cache::with_megabytes(16),
+            replays: Replays::new(clone_cache_bytes),
         }))
+    }
+
+    /// Frees what the clone cache holds of refs that have changed.
+    pub async fn tidy(&self) -> Result<()> {
+        self.0.replays.tidy().await
     }
 
     pub fn network(&self) -> &Network {

@@ -9,7 +9,7 @@ use repoyard_domain::mirror::{self, health};
 use repoyard_domain::repos::creation::{Create, Created};
 use repoyard_domain::repos::draft::Draft;
 use repoyard_domain::repos::{self, update};
-use repoyard_vcs::Source;
+use repoyard_vcs::{Source, Transfer};
 
 pub async fn run(lease: &Lease, work: &Create) -> Result<()> {
     let yard = &lease.yard;
@@ -22,8 +22,8 @@ pub async fn run(lease: &Lease, work: &Create) -> Result<()> {
     session.on_behalf_of(&actor);
     let source = mirror::source(yard, &repo, None).await?;
     let draft = Draft::empty(yard, repo.vcs).await?;
-    let incoming =
-        draft.backend.fetch(lease.transfer(&source)).await.map_err(|error| with_remedy(error, repo.vcs, &source))?;
+    let transfer = Transfer { is_into_draft: true, ..lease.transfer(&source) };
+    let incoming = draft.backend.fetch(transfer).await.map_err(|error| with_remedy(error, repo.vcs, &source))?;
     lease.progress.set("storing", None);
     let pulled = mirror::apply(yard, &*draft.backend, &incoming, true).await?;
     draft.finish(None).await?.publish(&mut session, repo.id).await?;

@@ -4,6 +4,7 @@
 
 use repoyard_base::{Error, Result};
 use repoyard_domain::jobs::lease::Lease;
+use repoyard_domain::repos::chores;
 use repoyard_domain::repos::creation::{Created, Fork};
 use repoyard_domain::repos::draft::Draft;
 use repoyard_domain::{Session, mirror};
@@ -23,6 +24,7 @@ pub async fn run(lease: &Lease, work: &Fork) -> Result<()> {
     session.begin_on(lease.job.repo_id).await?;
     authorize(lease, &mut session, work).await?;
     built.publish(&mut session, lease.job.repo_id).await?;
+    chores::inherit_schedule(&mut session, lease.job.repo_id, work.source).await?;
     lease.succeed(session, work, Created::default()).await
 }
 

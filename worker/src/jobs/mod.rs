@@ -4,9 +4,9 @@ mod create;
 mod delete;
 mod fork;
 mod pull;
-mod repack;
 mod rescan;
 mod stats;
+mod upkeep;
 
 use std::time::Duration;
 
@@ -25,7 +25,8 @@ pub async fn run(lease: &Lease) -> Result<()> {
         Task::Delete(work) => delete::run(lease, work).await,
         Task::Rescan(work) => rescan::run(lease, work).await,
         Task::CountStats(work) => stats::run(lease, work).await,
-        Task::Repack(work) => repack::run(lease, work).await,
+        Task::Repack(work) => upkeep::repack(lease, work).await,
+        Task::Maintain(work) => upkeep::maintain(lease, work).await,
         Task::Unknown => Err(lease.job.unknown_kind()),
     }
 }

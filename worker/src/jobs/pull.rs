@@ -3,10 +3,12 @@
 //! The transfer goes into staging. Storing it moves refs towards the upstream's, so a second run
 //! finds nothing to do or finishes what the first began.
 
+use repoyard_base::clock::Time;
 use repoyard_base::{Error, Result};
 use repoyard_domain::Actor;
 use repoyard_domain::jobs::lease::Lease;
 use repoyard_domain::mirror::{self, Pull, health};
+use repoyard_domain::repos::chores;
 use repoyard_domain::repos::contents::Writer;
 use repoyard_vcs::{Source, Transfer};
 
@@ -42,6 +44,9 @@ pub async fn run(lease: &Lease, work: &Pull) -> Result<()> {
     let pulled = mirror::apply(yard, &*writer.backend, &incoming, sealed_uri.is_none()).await?;
     let mut session = yard.session();
     writer.conclude(&mut session).await?;
+    if !pulled.replaced.is_empty() {
+        chores::schedule(&mut session, &writer.repo, Time::now() + yard.settings.kept_tip_retention).await?;
+    }
     if sealed_uri.is_none() {
         health::note_success(&mut session, repo.id).await?;
     }

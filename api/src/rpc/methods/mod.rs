@@ -11,6 +11,7 @@ mod repo_groups;
 mod repos;
 mod server;
 mod trash;
+mod upkeep;
 mod user_groups;
 mod users;
 
@@ -26,6 +27,7 @@ pub static SECTIONS: LazyLock<Vec<(&str, Vec<Method>)>> = LazyLock::new(|| {
     vec![
         ("Repositories", repos::methods()),
         ("Deleting and restoring", trash::methods()),
+        ("Upkeep", upkeep::methods()),
         ("Mirrors", mirrors::methods()),
         ("History", history::methods()),
         ("Locks", locks::methods()),

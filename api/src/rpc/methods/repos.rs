@@ -74,6 +74,8 @@ struct RepositoryDetails {
     followers: Vec<UserView>,
     /// The branch that a clone checks out. Null if the repository is empty.
     default_branch: Option<String>,
+    /// In bytes, as of the last write. Files that forks share count for each. Null while it is pending.
+    size_on_disk: Option<i64>,
     #[serde(flatten)]
     refs: Option<NamesView>,
     #[serde(skip_serializing_if = "Option::is_none")]
@@ -93,6 +95,10 @@ async fn get_repo(call: &mut Call, args: GetRepo) -> Outcome<Cached<Option<Repos
         Some(refs) => Ok(refs.default_branch.clone()),
         None => default_branch(call, &repo).await,
     };
+    let size_on_disk = match repo.size {
+        None if repo.state == State::Ready => repo.open(&call.app.yard)?.size().await.ok().map(|size| size as i64),
+        known => known,
+    };
     // Whoever changes the default branch also touches the repository's row.
     let may_be_kept = refs.is_none() && default_branch.is_ok();
     let (session, viewer) = call.replying();
@@ -101,6 +107,7 @@ async fn get_repo(call: &mut Call, args: GetRepo) -> Outcome<Cached<Option<Repos
         followers: viewer.users(repos::followers(session, repo.id).await?)?,
         repo: viewer.repo(session, repo).await?,
         default_branch: default_branch.unwrap_or_default(),
+        size_on_disk,
         refs: refs.as_deref().map(NamesView::new),
         pull_requests: args.with_pullrequests.then(Vec::new),
     });

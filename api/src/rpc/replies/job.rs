@@ -8,6 +8,7 @@ use repoyard_domain::jobs::{self, Job, State, Work};
 use repoyard_domain::kinds::Task;
 use repoyard_domain::mirror::{Pull, Pulled};
 use repoyard_domain::repos::adoption::{Report, Rescan};
+use repoyard_domain::repos::chores::{Maintain, Overhauled};
 use repoyard_domain::repos::creation::{Create, Fork};
 use repoyard_domain::repos::trash::{Delete, Forks};
 use repoyard_domain::{Session, repos};
@@ -141,6 +142,17 @@ struct Skipped {
     reason: String,
 }
 
+#[derive(Serialize, JsonSchema)]
+pub struct Maintenance {
+    #[serde(flatten)]
+    done: Done,
+    /// Whether it was checked, and so found sound.
+    verified: bool,
+    /// In bytes.
+    size_before: i64,
+    size_after: i64,
+}
+
 pub fn deleted(name: &str) -> Done {
     Done::new(format!("Deleted repository `{name}`"))
 }
@@ -177,7 +189,9 @@ pub fn failure(job: &Job) -> Result<Failure> {
         Task::Fork(fork) => failed::fork(name, &fork.source_name),
         Task::Delete(_) => failed::delete(name),
         Task::Rescan(_) => failed::rescan(),
-        Task::CountStats(_) | Task::Repack(_) | Task::Unknown => format!("{} failed for `{name}`", job.method),
+        Task::Maintain(_) | Task::CountStats(_) | Task::Repack(_) | Task::Unknown => {
+            format!("{} failed for `{name}`", job.method)
+        }
     };
     Ok(Failure::new(job.error_code.clone().unwrap_or_default(), job.error.clone().unwrap_or_default()).under(wording))
 }
@@ -202,6 +216,9 @@ pub fn result_text(job: &Job) -> Result<Option<String>> {
                 missing.len(),
                 skipped.len()
             )
+        }
+        Task::Maintain(work) => {
+            format!("Finished upkeep of `{name}`{}", if work.verify { ", which is sound" } else { "" })
         }
         Task::CountStats(_) | Task::Repack(_) | Task::Unknown => format!("Finished {} of `{name}`", job.method),
     }))
@@ -230,6 +247,10 @@ fn result(viewer: &Viewer, job: &Job, made: &mut HashMap<i64, RepoView>) -> Resu
         Task::Create(_) | Task::Fork(_) => to_value(Created::new(msg, made.remove(&job.repo_id.0), None)),
         Task::Rescan(rescan) => {
             to_value(rescanned(viewer, job.outcome::<Rescan>()?.unwrap_or_default(), rescan.dry_run))
+        }
+        Task::Maintain(work) => {
+            let Overhauled { size_before, size_after } = job.outcome::<Maintain>()?.unwrap_or_default();
+            to_value(Maintenance { done: Done::new(msg), verified: work.verify, size_before, size_after })
         }
         Task::Delete(delete) if viewer.dialect.deletion_counts_forks => {
             let verb = if delete.forks == Forks::Detach { "Detached" } else { "Deleted" };

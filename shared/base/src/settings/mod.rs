@@ -13,7 +13,7 @@ use self::source::Source;
 use crate::Result;
 use crate::addresses::{NoProxy, Policy, parse_range};
 use crate::secrets::Secret;
-use crate::text::{decode_document, parse_duration, parse_flag};
+use crate::text::{decode_document, parse_duration, parse_flag, parse_size};
 
 const DAY: u64 = 86_400;
 
@@ -45,6 +45,7 @@ pub struct Settings {
     pub metrics_public: Option<bool>,
     pub worker_concurrency: u32,
     pub max_transfers: u32,
+    pub clone_cache_bytes: u64,
     pub max_queued_jobs_per_user: u32,
     pub job_attempts: u32,
     pub lease: Duration,
@@ -54,6 +55,8 @@ pub struct Settings {
     pub job_retention: Duration,
     pub trash_retention: Duration,
     pub kept_tip_retention: Duration,
+    pub prune_after: Duration,
+    pub audit_retention: Option<Duration>,
     pub log_json: bool,
     pub log_level: tracing::Level,
 }
@@ -99,6 +102,7 @@ impl Settings {
             metrics_public: source.take("metrics_public", parse_flag)?,
             worker_concurrency: source.take("worker_concurrency", count)?.unwrap_or((4 * cores).max(8)),
             max_transfers: source.take("max_transfers", count)?.unwrap_or((4 * cores).max(16)),
+            clone_cache_bytes: source.take("clone_cache_size", parse_size)?.unwrap_or(2 << 30),
             max_queued_jobs_per_user: source.take("max_queued_jobs_per_user", count)?.unwrap_or(25_000),
             job_attempts: source.take("job_attempts", count)?.unwrap_or(4),
             lease: source.take("lease_seconds", at_least_a_second)?.unwrap_or(seconds(30)),
@@ -108,6 +112,8 @@ impl Settings {
             job_retention: source.take("job_retention", at_least_a_second)?.unwrap_or(seconds(7 * DAY)),
             trash_retention: source.take("trash_retention", at_least_a_second)?.unwrap_or(seconds(30 * DAY)),
             kept_tip_retention: source.take("kept_tip_retention", at_least_a_second)?.unwrap_or(seconds(90 * DAY)),
+            prune_after: source.take("prune_after", at_least_a_second)?.unwrap_or(seconds(14 * DAY)),
+            audit_retention: source.take("audit_retention", at_least_a_second)?,
             log_json: source.take("log_format", is_json)?.unwrap_or(false),
             log_level: source.take("log_level", log_level)?.unwrap_or(tracing::Level::INFO),
         };

@@ -61,5 +61,5 @@ pub async fn levels(session: &mut Session, actor: &Actor, scope: Scope) -> Resul
         Scope::RepoGroup => (level_sql!("repo_group_grants", "o", "1 = 1"), "repo_groups o"),
         Scope::UserGroup => (level_sql!("user_group_grants", "o", "1 = 1"), "user_groups o"),
     };
-    session.all(&format!("SELECT o.name, {level} FROM {objects} ORDER BY o.id"), actor.params(vec![])).await
+    session.all(&format!("SELECT o.name, {level} FROM {objects}"), actor.params(vec![])).await
 }

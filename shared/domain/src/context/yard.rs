@@ -85,7 +85,7 @@ impl Yard {
         let (uid, vault) = repoyard_store::identify(&db, &settings).await?;
         let storage = Storage::new(settings.repo_root.clone(), uid.clone());
         let queue = Queue::new(settings.redis_url.as_ref(), &uid)?;
-        let tools = Tools::new(Arc::new(storage.clone()), Network::new(&settings, &vault)?);
+        let tools = Tools::new(Arc::new(storage.clone()), Network::new(&settings, &vault)?, settings.clone_cache_bytes);
         Ok(Self(Arc::new(Parts { settings, db, vault, storage, queue, tools, precedence, conventions, kinds })))
     }
 

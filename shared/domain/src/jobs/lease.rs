@@ -74,7 +74,13 @@ impl Lease {
     }
 
     pub fn transfer<'a>(&'a self, source: &'a Source) -> Transfer<'a> {
-        Transfer { source, progress: &self.progress, stall_limit: self.yard.settings.stall_limit, last_seen: None }
+        Transfer {
+            source,
+            progress: &self.progress,
+            stall_limit: self.yard.settings.stall_limit,
+            last_seen: None,
+            is_into_draft: false,
+        }
     }
 
     /// Whether the attempt has begun to store its result.

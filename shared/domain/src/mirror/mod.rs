@@ -14,6 +14,7 @@ use repoyard_base::text::shorten;
 use repoyard_base::{Error, Result};
 use repoyard_vcs::{Backend, Incoming};
 use repoyard_vcs::{LastSeen, RefMap, RefUpdate};
+use std::collections::HashSet;
 
 use self::plan::{Authority, Plan, Sides};
 pub use self::pull::{Pull, Pulled, request_pull, source};
@@ -71,9 +72,8 @@ pub async fn apply(yard: &Yard, backend: &dyn Backend, incoming: &Incoming, is_o
         record.before_pushes.clear();
         follow_default_branch(backend, incoming, &updates, &mut record).await?;
     }
-    backend
-        .release_kept(expired.into_iter().filter(|id| record.kept.iter().all(|tip| tip.id != *id)).collect())
-        .await?;
+    let staying: HashSet<_> = record.kept.iter().map(|tip| &tip.id).collect();
+    backend.release_kept(expired.into_iter().filter(|id| !staying.contains(id)).collect()).await?;
     if record != before {
         record.save(backend).await?;
     }

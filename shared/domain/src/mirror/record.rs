@@ -1,6 +1,6 @@
 //! What a mirror remembers about its refs. It is a file in the repository, so it moves and is backed up with them.
 
-use std::collections::BTreeMap;
+use std::collections::{BTreeMap, HashSet};
 
 use repoyard_base::clock::Time;
 use repoyard_base::{IoContext, Result, blocking, files};
@@ -64,6 +64,9 @@ impl Record {
 
     /// Notes updates that are about to be made.
     pub fn note(&mut self, updates: &[RefUpdate], track: bool) {
+        let keeping: HashSet<_> =
+            updates.iter().filter(|update| update.keep).map(|update| (&update.name, update.old.as_ref())).collect();
+        self.kept.retain(|tip| !keeping.contains(&(&tip.name, Some(&tip.id))));
         for update in updates {
             if let Some((tracked, new)) = self.tracked.as_mut().filter(|_| track).zip(update.new.clone()) {
                 let values = tracked.entry(update.name.clone()).or_default();
@@ -71,7 +74,6 @@ impl Record {
                 values.push(new);
             }
             if let Some(id) = update.old.clone().filter(|_| update.keep) {
-                self.kept.retain(|tip| (&tip.name, &tip.id) != (&update.name, &id));
                 self.kept.push(KeptTip {
                     name: update.name.clone(),
                     id,

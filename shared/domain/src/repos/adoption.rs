@@ -62,6 +62,7 @@ record! {
         name: String = "name",
         vcs: Vcs = "vcs",
         stamp: Option<String> = "tip_stamp",
+        size: Option<i64> = "size",
     }
 }
 
@@ -108,7 +109,7 @@ impl Survey {
                 Some(repo) if repo.vcs != vcs => {
                     survey.report.skip(&name, format!("it is registered as a {} repository", repo.vcs.as_str()))
                 }
-                Some(repo) if stamp.is_some() && repo.stamp == stamp => {}
+                Some(repo) if stamp.is_some() && repo.stamp == stamp && repo.size.is_some() => {}
                 repo => unread.push((name, vcs, repo)),
             }
         }
@@ -248,13 +249,30 @@ async fn insert(session: &mut Session, owner: UserId, repos: Vec<Newcomer>, new_
     let private = defaults::is_private(session).await?;
     let row = |Newcomer { name, vcs, description, snapshot }| {
         let group = names::parent(&name).and_then(|parent| group_ids.get(parent));
+        let Snapshot { size, needs_repack, .. } = snapshot;
+        let due = needs_repack.then(Time::now);
         let (tip, stamp) = snapshot.into_columns()?;
-        Ok(params![name, fold(&name), "ready", vcs, group, owner, description, private, tip, stamp, Time::now()])
+        Ok(params![
+            name,
+            fold(&name),
+            "ready",
+            vcs,
+            group,
+            owner,
+            description,
+            private,
+            tip,
+            stamp,
+            size,
+            due,
+            Time::now()
+        ])
     };
     let rows = repos.into_iter().map(row).collect::<Result<_>>()?;
     session
         .insert_many(
-            "repos (name, name_key, state, vcs, group_id, owner_id, description, private, tip, tip_stamp, created_at)",
+            "repos (name, name_key, state, vcs, group_id, owner_id, description, private, tip, tip_stamp, size, upkeep_due_at, \
+             created_at)",
             rows,
         )
         .await?;

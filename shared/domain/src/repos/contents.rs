@@ -18,13 +18,15 @@ pub struct Snapshot {
     pub(super) stamp: String,
     pub(super) tip: Option<Changeset>,
     pub(super) needs_repack: bool,
+    pub(crate) size: i64,
 }
 
 impl Snapshot {
     pub async fn take(backend: &dyn Backend) -> Result<Self> {
         // The stamp comes first: if the refs move in between, it is outdated and the tip is read again.
         let stamp = backend.stamp().await?;
-        Ok(Self { stamp, tip: backend.tip().await?, needs_repack: backend.needs_repack().await? })
+        let (tip, needs_repack, size) = tokio::try_join!(backend.tip(), backend.needs_repack(), backend.size())?;
+        Ok(Self { stamp, tip, needs_repack, size: size as i64 })
     }
 
     /// As [`Self::take`], for a repository that we did not make and may not be able to serve.
@@ -35,10 +37,13 @@ impl Snapshot {
 
     /// As [`Self::take`], but uses the stored tip if the refs have not moved.
     pub async fn of(repo: &Repo, backend: &dyn Backend) -> Result<Self> {
-        match backend.stamp().await? {
-            stamp if repo.tip_stamp.as_ref() == Some(&stamp) => {
-                Ok(Self { stamp, tip: repo.tip.clone().map(|tip| tip.0), needs_repack: backend.needs_repack().await? })
-            }
+        match (backend.stamp().await?, repo.size) {
+            (stamp, Some(size)) if repo.tip_stamp.as_ref() == Some(&stamp) => Ok(Self {
+                stamp,
+                tip: repo.tip.clone().map(|tip| tip.0),
+                needs_repack: backend.needs_repack().await?,
+                size,
+            }),
             _ => Self::take(backend).await,
         }
     }
@@ -78,6 +83,13 @@ impl Writer {
     pub async fn announce(&self, yard: &Yard) -> Result<()> {
         let doubt = "UPDATE repos SET tip_doubted_at = $2 WHERE id = $1";
         yard.session().record(doubt, params![self.repo.id, Time::now()]).await.map(drop)
+    }
+
+    /// As [`Self::conclude`], after upkeep. Returns the new size.
+    pub async fn conclude_upkeep(&self, session: &mut Session) -> Result<i64> {
+        // If this upkeep did not help, another would not either.
+        let snapshot = Snapshot { needs_repack: false, ..Snapshot::take(&*self.backend).await? };
+        store(session, &self.repo, &snapshot).await.map(|()| snapshot.size)
     }
 
     /// Reads the result of the write, then stores it in the session's transaction. Returns the new tip.
@@ -121,13 +133,13 @@ async fn load_settled(yard: &Yard, actor: &Actor, id: RepoId) -> Result<Repo> {
 /// The caller holds the repository's lock, or nobody else knows it yet.
 pub(super) async fn store(session: &mut Session, repo: &Repo, snapshot: &Snapshot) -> Result<()> {
     let (tip, stamp) = snapshot.clone().into_columns()?;
-    let update = "UPDATE repos SET tip = $2, tip_stamp = $3, tip_doubted_at = NULL WHERE id = $1";
-    session.touch(repo.id, update, params![tip, stamp]).await?;
+    let update = "UPDATE repos SET tip = $2, tip_stamp = $3, size = $4, tip_doubted_at = NULL WHERE id = $1";
+    session.touch(repo.id, update, params![tip, stamp, snapshot.size]).await?;
     if repo.enable_statistics && repo.tip_stamp != Some(stamp) {
         chores::request(session, CountStats {}, repo).await?;
     }
     if snapshot.needs_repack {
-        chores::request(session, Repack {}, repo).await?;
+        chores::request(session, Repack::default(), repo).await?;
     }
     Ok(())
 }
@@ -139,9 +151,10 @@ pub(super) async fn store_unless_overtaken(
     old_stamp: Option<&str>,
     snapshot: Snapshot,
 ) -> Result<()> {
+    let size = snapshot.size;
     let (tip, stamp) = snapshot.into_columns()?;
-    let update = "UPDATE repos SET tip = $2, tip_stamp = $3 WHERE id = $1 AND COALESCE(tip_stamp, '') = $4";
-    session.touch(id, update, params![tip, stamp, old_stamp.unwrap_or_default()]).await?;
+    let update = "UPDATE repos SET tip = $2, tip_stamp = $3, size = $5 WHERE id = $1 AND COALESCE(tip_stamp, '') = $4";
+    session.touch(id, update, params![tip, stamp, old_stamp.unwrap_or_default(), size]).await?;
     let repo = super::by_id(session, &Actor::system(), id).await?;
     // It may have been deleted since the snapshot was taken.
     if repo.state == State::Ready && repo.enable_statistics && old_stamp != Some(&stamp) {

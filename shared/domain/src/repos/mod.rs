@@ -83,6 +83,8 @@ record! {
         pub pull_error_at: Option<Time> = "r.pull_error_at",
         pub tip: Option<Json<Changeset>> = "r.tip",
         tip_stamp: Option<String> = "r.tip_stamp",
+        /// In bytes, as of the last write.
+        pub size: Option<i64> = "r.size",
         pub created_at: Time = "r.created_at",
         pub removed_at: Option<Time> = "r.removed_at",
         pub level: Level = level_sql!("repo_grants", "r", "r.private = 0"),

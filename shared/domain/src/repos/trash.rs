@@ -134,15 +134,18 @@ pub async fn list(session: &mut Session, actor: &Actor) -> Result<Vec<Repo>> {
     Ok(deleted.await?.into_iter().filter(|repo| repo.level == Level::Admin).collect())
 }
 
-/// Brings back a deleted repository, under `new_name` if given. Of several with one name, the latest.
-pub async fn restore(session: &mut Session, actor: &Actor, wanted: &Ref, new_name: Option<&str>) -> Result<Repo> {
-    session.begin().await?;
+/// Of several with one name, the latest.
+async fn find(session: &mut Session, actor: &Actor, wanted: &Ref) -> Result<Repo> {
     let mut matches = list(session, actor).await?;
     matches.retain(|repo| Some(repo.id.0) == wanted.id() || fold(&repo.name) == wanted.key());
     matches.reverse();
-    let repo =
-        wanted.choose(matches, |repo| repo.id.0).ok_or_else(|| Error::not_found("deleted repository", wanted))?;
+    wanted.choose(matches, |repo| repo.id.0).ok_or_else(|| Error::not_found("deleted repository", wanted))
+}
 
+/// Brings back a deleted repository, under `new_name` if given.
+pub async fn restore(session: &mut Session, actor: &Actor, wanted: &Ref, new_name: Option<&str>) -> Result<Repo> {
+    session.begin().await?;
+    let repo = find(session, actor, wanted).await?;
     let in_trash = Storage::trash_name(repo.id);
     let is_in_trash = session.inspect(&in_trash).await? != Found::Nothing;
     // One that a rescan forgot has nothing in the trash, but its folder may have come back.
@@ -177,14 +180,27 @@ pub(crate) async fn purge(yard: &Yard) -> Result<()> {
     if session.optional::<RepoId>(expired, limits.clone()).await?.is_none() {
         return Ok(());
     }
-    let bin = yard.storage.stage().await?;
     session.begin().await?;
-    for id in session.all::<RepoId>(expired, limits).await? {
+    let ids = session.all(expired, limits).await?;
+    remove_for_good(&mut session, ids).await?;
+    session.commit().await
+}
+
+/// Empties one repository from the trash before its time.
+pub async fn purge_now(session: &mut Session, actor: &Actor, wanted: &Ref) -> Result<Repo> {
+    session.begin().await?;
+    let repo = find(session, actor, wanted).await?;
+    remove_for_good(session, vec![repo.id]).await.map(|()| repo)
+}
+
+async fn remove_for_good(session: &mut Session, ids: Vec<RepoId>) -> Result<()> {
+    let bin = session.yard.storage.stage().await?;
+    for id in ids {
         session.change("DELETE FROM repos WHERE id = $1", params![id]).await?;
         if session.inspect(&Storage::trash_name(id)).await? != Found::Nothing {
             session.move_at_commit(Move { from: Storage::trash_name(id), to: bin.name(&id.to_string()) }).await?;
         }
     }
     session.keep(bin);
-    session.commit().await
+    Ok(())
 }

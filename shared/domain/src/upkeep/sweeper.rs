@@ -11,8 +11,8 @@ use super::age;
 use crate::accounts::sign_ins;
 use crate::jobs::{self, lease, overview, workers};
 use crate::mirror::schedule;
-use crate::repos::{borrowing, contents, trash};
-use crate::{Yard, idempotency};
+use crate::repos::{borrowing, chores, contents, trash};
+use crate::{Yard, audit, idempotency};
 
 const OFTEN: Duration = Duration::from_secs(1);
 const SELDOM: Duration = Duration::from_secs(5);
@@ -33,6 +33,8 @@ pub async fn run(yard: Yard, stop: CancellationToken) {
             every(SELDOM, "empty the trash", || trash::purge(&yard)),
             every(SELDOM, "prune records", || prune(&yard)),
             every(SELDOM, "tidy the queue", || yard.queue.tidy()),
+            every(SELDOM, "tidy the clone cache", || yard.tools.tidy()),
+            every(SELDOM, "schedule upkeep", || chores::submit_due(&yard)),
             every(SELDOM, "send messages", || yard.queue.check()),
             every(OFTEN, "compare the database's age with the root's", || age::notice_lost_commits(&yard)),
         )
@@ -73,6 +75,9 @@ async fn prune(yard: &Yard) -> Result<()> {
     overview::sample(&mut session).await?;
     jobs::prune(&mut session, before).await?;
     idempotency::prune(&mut session, before).await?;
+    if let Some(retention) = yard.settings.audit_retention {
+        audit::prune(&mut session, Time::now() - retention).await?;
+    }
     sign_ins::prune(&mut session).await?;
     workers::prune(&mut session).await
 }

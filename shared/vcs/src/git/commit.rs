@@ -68,16 +68,24 @@ impl RawCommit {
     }
 }
 
-/// The commit that a tag leads to, if it leads to one.
-pub(super) fn peel(objects: &Odb, mut id: Oid) -> ReadResult<Option<Oid>> {
+/// What is left of an object once any tags around it are taken off.
+#[derive(Clone, Copy, PartialEq, Eq)]
+pub(super) struct Peeled {
+    pub id: Oid,
+    pub is_commit: bool,
+}
+
+pub(super) fn peel(objects: &Odb, mut id: Oid) -> ReadResult<Peeled> {
     loop {
-        match objects.read_header(id)?.1 {
-            ObjectType::Commit => return Ok(Some(id)),
-            ObjectType::Tag => match headers(objects.read(id)?.data(), "object").find_map(parse_oid) {
-                Some(inner) => id = inner,
-                None => return Ok(None),
-            },
-            _ => return Ok(None),
+        let kind = objects.read_header(id)?.1;
+        let inner = if kind == ObjectType::Tag {
+            headers(objects.read(id)?.data(), "object").find_map(parse_oid)
+        } else {
+            None
+        };
+        match inner {
+            Some(inner) => id = inner,
+            None => return Ok(Peeled { id, is_commit: kind == ObjectType::Commit }),
         }
     }
 }

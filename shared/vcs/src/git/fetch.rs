@@ -1,6 +1,6 @@
 //! Fetching from a source into staging: its refs are listed, and what we lack of them is fetched by hash.
 
-use std::collections::BTreeSet;
+use std::collections::{BTreeSet, HashSet};
 use std::ffi::OsString;
 use std::fs;
 use std::net::IpAddr;
@@ -9,13 +9,13 @@ use std::path::Path;
 
 use bytes::Bytes;
 use git2::Oid;
-use repoyard_base::{Error, IoContext, Result, blocking};
+use repoyard_base::{Error, IoContext, Result, blocking, files};
 
 use super::listing::Listing;
 use super::{Git, layout, refs};
 use crate::command::Command;
 use crate::remote::{Contact, Question, Refused, glance};
-use crate::{Checked, Incoming, Input, RefMap, Source, Transfer};
+use crate::{Checked, Incoming, Input, RefMap, Source, Storing, Transfer};
 
 const FOLDER: &str = "incoming.git";
 const REFS: Question = Question {
@@ -24,27 +24,36 @@ const REFS: Question = Question {
     content_type: "application/x-git-upload-pack-advertisement",
 };
 /// What Git says when the source cannot deliver something that was asked for.
-const DAMAGE: [&str; 5] =
-    ["not our ref", "bad object", "repository corruption", "did not send all necessary objects", "Unable to find"];
+const DAMAGE: [&str; 7] = [
+    "not our ref",
+    "bad object",
+    "repository corruption",
+    "did not send all necessary objects",
+    "Unable to find",
+    "with nonexistent object",
+    "null OID",
+];
 /// Enough to single out one broken ref among a million.
 const MOST_FETCHES: usize = 45;
 
 impl Git {
     pub(super) async fn fetch_missing(&self, transfer: Transfer<'_>) -> Result<Incoming> {
         transfer.progress.set("contacting the upstream", None);
-        let ours = self.read(|_, repository| refs::movable(repository)).await?;
+        let mut ours = self.read(refs::movable).await?;
         if let Some(Listing { refs, default_branch }) = self.unchanged_listing(transfer, &ours.sound).await {
             return Ok(Incoming { refs, default_branch, ..Incoming::default() });
         }
 
         let mut contact = Contact::open(&self.tools, transfer).await?;
         let quarantine = Self { tools: self.tools.clone(), path: contact.path(FOLDER) };
-        let repository = self.path.clone();
-        quarantine.files("write to staging", move |path| init_quarantine(path, &repository)).await?;
+        quarantine.init_quarantine(&self.path).await?;
         let mut listing = quarantine.list(&mut contact).await?;
-        // Only what our own refs point at is known to have its whole history.
-        let held: BTreeSet<_> = ours.sound.values().collect();
-        let wanted: BTreeSet<_> = listing.refs.values().filter(|id| !held.contains(id)).cloned().collect();
+        let is_cloned = ours.sound.is_empty() && !listing.refs.is_empty() && transfer.source.remote().is_some();
+        if is_cloned {
+            ours.sound = quarantine.clone_all(&mut contact, &self.path).await?;
+        }
+        // Only what refs point at is known to have its whole history.
+        let wanted: BTreeSet<_> = lacking(&ours.sound, &listing.refs).cloned().collect();
         let mut broken_at_source = Vec::new();
         if !wanted.is_empty() {
             let wants_tags = listing.refs.iter().any(|(name, id)| name.starts_with(refs::TAGS) && wanted.contains(id));
@@ -57,10 +66,10 @@ impl Git {
             is_empty: listing.refs.is_empty(),
             refs: listing.refs,
             default_branch: listing.default_branch,
-            has_changesets: wanted.len() > broken_at_source.len(),
+            has_changesets: is_cloned || wanted.len() > broken_at_source.len(),
             broken_at_source,
             broken_here: ours.broken,
-            scratch: (!wanted.is_empty()).then(|| contact.into_scratch()),
+            scratch: (is_cloned || !wanted.is_empty()).then(|| contact.into_scratch()),
             habits: None,
         })
     }
@@ -73,6 +82,34 @@ impl Git {
         }
         let listing = Listing::advertised(&glance(&self.tools, transfer, &REFS).await?)?;
         (listing.refs == seen.refs && listing.default_branch == seen.default_branch).then_some(listing)
+    }
+
+    /// Makes this an empty repository that sees the objects of the real one, but none of its config.
+    async fn init_quarantine(&self, real: &Path) -> Result<()> {
+        let real = real.to_owned();
+        let init = move |path: &Path| {
+            layout::init(path)?;
+            layout::copy_shallow(&real, path)?;
+            fs::write(
+                path.join("objects/info/alternates"),
+                [real.join("objects").as_os_str().as_bytes(), b"\n"].concat(),
+            )
+        };
+        self.files("write to staging", init).await
+    }
+
+    /// Replaces the quarantine with a clone, and returns that one's refs. A fetch would walk the whole history once more.
+    async fn clone_all(&self, contact: &mut Contact<'_>, real: &Path) -> Result<RefMap> {
+        self.files("write to staging", files::remove).await?;
+        let clone = |contact: &Contact| {
+            let clone = Command::git(&self.tools, "clone").flags(&["--bare", "--progress", "--template="]);
+            reach(clone.config("core.fsync", "objects,derived-metadata"), contact).operand(&self.path)
+        };
+        match contact.run(clone).await? {
+            Ok(_) => self.movable_refs().await,
+            Err(refused) if is_damage(&refused) => self.init_quarantine(real).await.map(|()| RefMap::new()),
+            Err(refused) => Err(refused.error),
+        }
     }
 
     async fn list(&self, contact: &mut Contact<'_>) -> Result<Listing> {
@@ -110,8 +147,9 @@ impl Git {
         let mut fetches = 0;
         while let Some(mut batch) = batches.pop() {
             fetches += 1;
-            let Err(Refused { error, said }) = self.fetch_ids(contact, &batch).await? else { continue };
-            let is_damage = DAMAGE.iter().any(|sign| said.contains(sign));
+            let Err(refused) = self.fetch_ids(contact, &batch).await? else { continue };
+            let is_damage = is_damage(&refused);
+            let Refused { error, said } = refused;
             // A ref that has moved since it was listed gives the same words.
             if !is_damage || fetches >= MOST_FETCHES || (fetches == 1 && self.list(contact).await? != *listing) {
                 return Err(error);
@@ -171,11 +209,16 @@ impl Git {
     }
 }
 
-/// An empty repository that sees the objects of the real one, but none of its config.
-fn init_quarantine(path: &Path, repository: &Path) -> std::io::Result<()> {
-    layout::init(path)?;
-    layout::copy_shallow(repository, path)?;
-    fs::write(path.join("objects/info/alternates"), [repository.join("objects").as_os_str().as_bytes(), b"\n"].concat())
+fn is_damage(refused: &Refused) -> bool {
+    DAMAGE.iter().any(|sign| refused.said.contains(sign))
+}
+
+/// The hashes of `theirs` that none of `ours` has. Most refs are equal on both sides, and need no search.
+fn lacking<'a>(ours: &'a RefMap, theirs: &'a RefMap) -> impl Iterator<Item = &'a String> {
+    let differing: HashSet<_> =
+        theirs.iter().filter(|(name, id)| ours.get(*name) != Some(id)).map(|(_, id)| id).collect();
+    let held: HashSet<_> = ours.values().filter(|id| differing.contains(id)).collect();
+    differing.into_iter().filter(move |id| !held.contains(id))
 }
 
 /// Makes the source the command's operand, reachable only at the addresses that were checked.

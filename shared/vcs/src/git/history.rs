@@ -28,7 +28,7 @@ impl Git {
         if let Some(refs) = self.tools.0.refs.get(&key) {
             return Ok((key.1, refs));
         }
-        let refs = Arc::new(refs::named(repository)?);
+        let refs = Arc::new(refs::named(self, repository)?);
         self.tools.0.refs.insert(key.clone(), refs.clone(), 600 + 150 * (refs.branches.len() + refs.tags.len()));
         Ok((key.1, refs))
     }

@@ -11,9 +11,7 @@ use repoyard_base::files;
 use crate::Stamp;
 
 const CONFIG: &str = "[core]\n\trepositoryformatversion = 0\n\tfilemode = true\n\tbare = true\n";
-const MOST_PACKS: usize = 30;
-/// In one of the 256 folders, so about 2,000 in all.
-const MOST_LOOSE_OBJECTS: usize = 8;
+pub(super) const UPKEEP_RECORD: &str = "repoyard-upkeep.json";
 
 pub(super) fn init(path: &Path) -> io::Result<()> {
     // Kallithea serves no repository without `info`.
@@ -56,6 +54,31 @@ pub(crate) fn stamp(path: &Path) -> io::Result<String> {
     Ok(stamp.finish())
 }
 
+/// As [`stamp`], but it also changes with the config and when objects are pruned, and never comes back.
+pub(super) fn version(path: &Path) -> io::Result<String> {
+    let mut version = Stamp::default();
+    version.add(stamp(path)?.as_bytes());
+    let files = ["HEAD", "config", UPKEEP_RECORD].map(|name| path.join(name));
+    ref_folders(path)?.iter().chain(&files).try_for_each(|file| version.add_metadata(file))?;
+    Ok(version.finish())
+}
+
+fn subfolders(folder: &Path) -> io::Result<Vec<PathBuf>> {
+    let is_folder = |entry: &&fs::DirEntry| entry.file_type().is_ok_and(|kind| kind.is_dir());
+    Ok(files::entries(folder)?.iter().filter(is_folder).map(fs::DirEntry::path).collect())
+}
+
+/// `refs` and all folders below it, each after the one that it is in.
+pub(super) fn ref_folders(path: &Path) -> io::Result<Vec<PathBuf>> {
+    let mut folders = vec![path.join("refs")];
+    let mut visited = 0;
+    while let Some(folder) = folders.get(visited) {
+        folders.extend(subfolders(folder)?);
+        visited += 1;
+    }
+    Ok(folders)
+}
+
 /// The list of commits whose parents are absent on purpose.
 pub(super) fn read_shallow(path: &Path) -> io::Result<Option<Vec<u8>>> {
     files::absent_as_none(fs::read(path.join("shallow")))
@@ -85,18 +108,8 @@ pub(super) fn init_view(view: &Path, path: &Path) -> io::Result<()> {
 
 /// Flushes the folders that have changed since `start`. Git flushes its files, but not the renames that put them in place.
 pub(super) fn sync_folders(path: &Path, start: Time) -> io::Result<()> {
-    let subfolders = |folder: &Path| -> io::Result<Vec<PathBuf>> {
-        let is_folder = |entry: &fs::DirEntry| entry.file_type().is_ok_and(|kind| kind.is_dir());
-        Ok(files::entries(folder)?.iter().filter(|entry| is_folder(entry)).map(fs::DirEntry::path).collect())
-    };
-    let mut folders = subfolders(&path.join("objects"))?;
-    folders.extend([path.join("objects"), path.to_owned(), path.join("refs")]);
-    let mut unvisited = vec![path.join("refs")];
-    while let Some(folder) = unvisited.pop() {
-        let below = subfolders(&folder)?;
-        folders.extend(below.clone());
-        unvisited.extend(below);
-    }
+    let folders = [subfolders(&path.join("objects"))?, vec![path.join("objects"), path.to_owned()], ref_folders(path)?];
+    let mut folders = folders.concat();
     // File times come from a coarser clock, and on a shared disk from another machine's.
     folders.retain(|folder| folder.metadata().is_ok_and(|found| found.ctime() >= start.0 / 1000 - 2));
     files::in_parallel(&folders, |folder| files::absent_as_none(files::sync(folder)).map(drop))
@@ -166,12 +179,4 @@ pub(super) fn remove_debris(path: &Path) -> io::Result<()> {
         }
     }
     debris.iter().try_for_each(|path| files::remove(path))
-}
-
-pub(super) fn needs_repack(path: &Path) -> io::Result<bool> {
-    let packs = files::entries(&path.join("objects/pack"))?
-        .iter()
-        .filter(|entry| entry.file_name().as_bytes().ends_with(b".pack"))
-        .count();
-    Ok(packs > MOST_PACKS || files::entries(&path.join("objects/17"))?.len() > MOST_LOOSE_OBJECTS)
 }

@@ -7,10 +7,12 @@ mod graph;
 mod history;
 mod layout;
 mod listing;
+mod packs;
 mod ref_files;
 mod refs;
 mod serving;
 mod storing;
+mod upkeep;
 
 use std::path::{Path, PathBuf};
 
@@ -23,6 +25,7 @@ use super::{ChangesetId, Tools, fixture};
 pub(super) use self::borrowing::alternates;
 pub(super) use self::graph::Graph;
 pub(super) use self::layout::{is_ordinary, stamp};
+pub(super) use self::ref_files::Packed;
 pub use self::refs::is_valid_ref_name;
 
 #[derive(Clone)]
@@ -100,7 +103,7 @@ impl From<ReadError> for Error {
 }
 
 fn oid(id: &ChangesetId) -> ReadResult<Oid> {
-    Ok(Oid::from_str(id.as_str())?)
+    commit::parse_oid(id.as_str().as_bytes()).ok_or_else(|| Error::not_found("revision", id).into())
 }
 
 fn changeset_id(oid: Oid) -> ChangesetId {

@@ -3,12 +3,12 @@
 use std::path::Path;
 use std::{fs, io};
 
-use git2::{OdbLookupFlags, Repository};
+use git2::Repository;
 use repoyard_base::text::decode_path;
 use repoyard_base::{Error, IoContext};
 
-use super::ref_files::{RefFiles, Target, parse_target};
-use super::{ReadResult, changeset_id, commit};
+use super::ref_files::{RefFiles, Target, symbolic_target};
+use super::{Git, ReadResult, changeset_id};
 use crate::{RefMap, Refs};
 
 pub(super) const HEADS: &str = "refs/heads/";
@@ -50,40 +50,30 @@ pub fn is_valid_ref_name(short_name: &str) -> bool {
 #[derive(Default)]
 pub(super) struct Movable {
     pub sound: RefMap,
-    /// Those of the sound ones that stand for another ref.
-    pub symbolic: RefMap,
     /// Those that cannot be read, or whose object is missing.
     pub broken: Vec<String>,
 }
 
-pub(super) fn movable(repository: &Repository) -> ReadResult<Movable> {
-    let files = RefFiles::read(repository.path()).doing("read the refs")?;
-    // Objects are stored before the refs to them, so these include all that the refs need.
-    let objects = repository.odb()?;
-    objects.refresh()?;
-    let exists = |id: &git2::Oid| objects.exists_ext(*id, OdbLookupFlags::NO_REFRESH) || objects.exists(*id);
-    let mut refs = Movable::default();
+pub(super) fn files(git: &Git, repository: &Repository) -> ReadResult<RefFiles> {
+    Ok(RefFiles::read(git, &repository.odb()?).doing("read the refs")?)
+}
+
+pub(super) fn movable(git: &Git, repository: &Repository) -> ReadResult<Movable> {
+    let files = files(git, repository)?;
     let mut sound = Vec::new();
-    for (name, target) in files.0.iter().filter(|(name, _)| is_movable(name)) {
-        match (files.resolve(target).filter(exists), target) {
-            (None, _) => refs.broken.push(escape(name)),
-            (Some(id), target) => {
-                sound.push((escape(name), hex::encode(id.as_bytes())));
-                if let Target::Symbolic(other) = target {
-                    refs.symbolic.insert(escape(name), escape(other));
-                }
-            }
+    let mut broken = Vec::new();
+    for (name, target) in files.all().filter(|(name, _)| is_movable(name.as_bytes())) {
+        match files.resolve(target) {
+            Some((id, _)) => sound.push((name.clone(), hex::encode(id.as_bytes()))),
+            None => broken.push(name.clone()),
         }
     }
-    Ok(Movable { sound: sound.into_iter().collect(), ..refs })
+    Ok(Movable { sound: sound.into_iter().collect(), broken })
 }
 
 /// The whole name of the branch that HEAD points at, whether or not it exists. This blocks.
 pub(super) fn head(path: &Path) -> io::Result<Option<String>> {
-    Ok(match parse_target(&fs::read(path.join("HEAD"))?) {
-        Target::Symbolic(name) => Some(escape(&name)),
-        _ => None,
-    })
+    Ok(symbolic_target(&fs::read(path.join("HEAD"))?))
 }
 
 /// A branch's name as callers see it.
@@ -92,29 +82,25 @@ pub(super) fn shown_branch(name: &str) -> Option<String> {
 }
 
 fn shown(short_name: &str) -> String {
-    decode_path(&unescape(short_name))
+    if short_name.contains('\\') { decode_path(&unescape(short_name)) } else { short_name.to_owned() }
 }
 
 /// Branches and tags as callers see them: short names, each with its commit.
-pub(super) fn named(repository: &Repository) -> ReadResult<Refs> {
-    let objects = repository.odb()?;
-    let mut refs = Refs::default();
-    let Movable { sound, broken, .. } = movable(repository)?;
-    if let Some(name) = broken.first().filter(|_| sound.is_empty()) {
+pub(super) fn named(git: &Git, repository: &Repository) -> ReadResult<Refs> {
+    let files = files(git, repository)?;
+    if let Some((name, _)) = files.all().next().filter(|_| files.all().all(|(_, target)| *target == Target::Broken)) {
         return Err(Error::Vcs(format!("all its refs are broken, such as `{name}`")).into());
     }
-    for (name, target) in sound {
-        let (map, short_name) = match (name.strip_prefix(HEADS), name.strip_prefix(TAGS)) {
-            (Some(branch), _) => (&mut refs.branches, branch),
-            (_, Some(tag)) => (&mut refs.tags, tag),
-            _ => continue,
+    let under = |prefix: &str| {
+        let commit_of = |(name, target): (&String, &Target)| {
+            let short_name = name.strip_prefix(prefix)?;
+            let (_, peeled) = files.resolve(target).filter(|(_, peeled)| peeled.is_commit)?;
+            Some((shown(short_name), changeset_id(peeled.id)))
         };
-        // One that leads to no commit has no place in a view, and must not spoil it for the others.
-        if let Ok(Some(commit)) = commit::peel(&objects, git2::Oid::from_str(&target)?) {
-            map.insert(shown(short_name), changeset_id(commit));
-        }
-    }
-    let head = head(repository.path()).doing("read the refs")?;
+        files.all().filter_map(commit_of).collect()
+    };
+    let mut refs = Refs { branches: under(HEADS), tags: under(TAGS), ..Refs::default() };
+    let head = head(&git.path).doing("read the refs")?;
     refs.default_branch = head.as_deref().and_then(shown_branch).filter(|name| refs.branches.contains_key(name));
     Ok(refs)
 }

@@ -4,7 +4,8 @@ use async_trait::async_trait;
 use repoyard_base::Result;
 use repoyard_base::clock::Time;
 
-use super::{Git, refs};
+use super::{Git, layout, refs};
+use crate::replay;
 use crate::*;
 
 #[async_trait]
@@ -25,7 +26,25 @@ impl Serving for Git {
         if let Some((_, version)) = request.headers.iter().find(|(name, _)| name == "git-protocol") {
             command = command.env("GIT_PROTOCOL", version);
         }
-        command.operand(".").input(request.body).stream().await
+        let body = if let Input::Bytes(body) = &request.body { &body[..] } else { &[] };
+        let mentions = |line: &[u8]| body.windows(line.len()).any(|window| window == line);
+        // A client that has some history asks what no other does.
+        let question = request.question().filter(|_| request.service == Service::Fetch && !mentions(b"have "));
+        let expected_bytes = match request.size {
+            _ if question.is_none() || !mentions(b"want ") => 0,
+            Some(size) => size,
+            None => self.size().await?,
+        };
+        let start = command.operand(".").input(request.body).stream();
+        let Some(question) = question else { return start.await };
+        let request = replay::Request {
+            repository: self.path.clone(),
+            question,
+            version: layout::version,
+            expected_bytes,
+            good_start: b"",
+        };
+        self.tools.0.replays.answer(request, start).await
     }
 
     /// Also points a HEAD that leads nowhere at a branch that was just pushed.

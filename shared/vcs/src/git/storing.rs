@@ -1,39 +1,63 @@
 //! Writing to a Git repository.
 
-use std::collections::{HashMap, HashSet};
-use std::ffi::OsStr;
+use std::collections::{BTreeMap, HashSet};
 use std::fs;
-use std::os::unix::ffi::OsStrExt;
 use std::path::{Path, PathBuf};
 
 use async_trait::async_trait;
 use git2::Oid;
 use repoyard_base::clock::Time;
-use repoyard_base::{Result, files};
+use repoyard_base::{IoContext, Result, files};
 
+use super::ref_files::{Target, direct_target};
 use super::{Git, borrowing, layout, refs};
-use crate::command::LONG_DEADLINE;
 use crate::*;
 
 /// From this many changed refs on, one file for all beats one for each.
 const MOST_LOOSE_REFS: usize = 50;
+pub(super) const COMMIT_GRAPH: &str = "objects/info/commit-graph";
 
 impl Git {
-    /// Runs `update-ref` lines as one transaction.
-    async fn transact(&self, lines: Vec<String>) -> Result<()> {
-        if lines.is_empty() {
-            return Ok(());
+    /// Sets refs, or with `None` deletes them.
+    async fn write_refs(&self, mut changes: BTreeMap<String, Option<String>>) -> Result<()> {
+        let start = Time::now();
+        let few = self.read(move |git, repository| {
+            let files = refs::files(git, repository)?;
+            let mut is_plain = true;
+            for (name, target) in files.all() {
+                match target {
+                    Target::Symbolic(other)
+                        if changes.get(name).is_some_and(|new| new.is_some() && changes.get(other) == Some(new)) =>
+                    {
+                        // It follows by itself.
+                        changes.remove(name);
+                    }
+                    // Git will not write over a ref that it cannot read.
+                    Target::Broken => is_plain &= !changes.contains_key(name),
+                    _ => {}
+                }
+            }
+            // Nor will it delete `a` and make `a/b` at once.
+            if is_plain && changes.len() <= MOST_LOOSE_REFS && changes.values().all(Option::is_some) {
+                return Ok(changes);
+            }
+            let objects = repository.odb()?;
+            let targets =
+                changes.into_iter().map(|(name, new)| (name, new.map(|id| direct_target(&objects, id.as_bytes()))));
+            files.rewrite(git, &targets.collect()).doing("write the refs")?;
+            Ok(BTreeMap::new())
+        });
+        let line = |(name, new): (String, Option<String>)| format!("update {name} {}\n", new.unwrap_or_default());
+        let lines: String = few.await?.into_iter().map(line).collect();
+        if !lines.is_empty() {
+            let input = Input::Bytes(refs::unescape(&lines).into());
+            self.command("update-ref").flags(&["--no-deref", "--stdin"]).input(input).output().await?;
         }
-        let input = Input::Bytes(refs::unescape(&lines.concat()).into());
-        self.command("update-ref").flags(&["--no-deref", "--stdin"]).input(input).output().await.map(drop)
+        self.sync_since(start).await
     }
 
     pub(super) async fn sync_since(&self, start: Time) -> Result<()> {
         self.files("flush the repository", move |path| layout::sync_folders(path, start)).await
-    }
-
-    async fn pack_refs(&self) -> Result<()> {
-        self.command("pack-refs").flag("--all").output().await.map(drop)
     }
 }
 
@@ -53,21 +77,10 @@ impl Storing for Git {
 
     async fn copy_from(&self, source: &Path) -> Result<bool> {
         let source = Self { tools: self.tools.clone(), path: source.to_owned() };
-        let refs::Movable { sound, mut symbolic, .. } = source.read(|_, repository| refs::movable(repository)).await?;
-        symbolic.retain(|_, other| sound.contains_key(other));
+        let files = source.read(refs::files).await?;
         let copy = move |path: &Path| {
-            layout::link_objects(&source.path.join("objects"), &path.join("objects"))?;
-            borrowing::link_borrowed(&source.path.join("objects"), &path.join("objects"))?;
-            layout::copy_shallow(&source.path, path)?;
-            fs::write(path.join("HEAD"), fs::read(source.path.join("HEAD"))?)?;
-            for (name, other) in &symbolic {
-                let file = path.join(OsStr::from_bytes(&refs::unescape(name)));
-                file.parent().map_or(Ok(()), fs::create_dir_all)?;
-                fs::write(file, refs::unescape(&format!("ref: {other}\n")))?;
-            }
-            let direct = sound.iter().filter(|(name, _)| !symbolic.contains_key(*name));
-            let lines: String = direct.map(|(name, id)| format!("{id} {name}\n")).collect();
-            fs::write(path.join("packed-refs"), refs::unescape(&lines))
+            link_contents(&source.path, path)?;
+            files.copy_to(path, |name| refs::is_movable(name.as_bytes()))
         };
         self.files("copy the repository", copy).await.map(|()| true)
     }
@@ -99,7 +112,7 @@ impl Storing for Git {
     }
 
     async fn movable_refs(&self) -> Result<RefMap> {
-        self.read(|_, repository| Ok(refs::movable(repository)?.sound)).await
+        self.read(|git, repository| Ok(refs::movable(git, repository)?.sound)).await
     }
 
     async fn advances(&self, mut pairs: Vec<(String, String)>) -> Result<HashSet<(String, String)>> {
@@ -117,40 +130,19 @@ impl Storing for Git {
     }
 
     async fn update_refs(&self, updates: &[RefUpdate]) -> Result<()> {
-        let start = Time::now();
-        let ours = self.read(|_, repository| refs::movable(repository)).await?;
-        let new_values: HashMap<_, _> = updates.iter().map(|update| (&update.name, &update.new)).collect();
-        // Git will not write over a ref that it cannot read.
-        let broken: Vec<_> =
-            ours.broken.iter().filter(|name| new_values.contains_key(name)).map(|name| refs::unescape(name)).collect();
-        let clear =
-            move |path: &Path| broken.iter().try_for_each(|name| files::remove(&path.join(OsStr::from_bytes(name))));
-        self.files("clear a broken ref", clear).await?;
-        let kept: HashSet<_> =
-            updates.iter().filter(|update| update.keep).filter_map(|update| update.old.as_ref()).collect();
-        self.transact(kept.into_iter().map(|id| format!("update {}{id} {id}\n", refs::KEPT)).collect()).await?;
-        // Deletions go first and alone, since `a` must be gone before `a/b` can be made.
-        let mut deletions = Vec::new();
-        let mut changes = Vec::new();
-        for RefUpdate { name, new, .. } in updates {
-            let follows_by_itself = ours.symbolic.get(name).is_some_and(|other| new_values.get(other) == Some(&new));
-            match new {
-                None => deletions.push(format!("delete {name}\n")),
-                Some(_) if follows_by_itself => {}
-                Some(new) => changes.push(format!("update {name} {new}\n")),
-            }
+        let kept = updates.iter().filter(|update| update.keep).filter_map(|update| update.old.clone());
+        let kept: BTreeMap<_, _> = kept.map(|id| (format!("{}{id}", refs::KEPT), Some(id))).collect();
+        if !kept.is_empty() {
+            self.write_refs(kept).await?;
         }
-        self.transact(deletions).await?;
-        self.transact(changes).await?;
-        if updates.len() > MOST_LOOSE_REFS {
-            self.pack_refs().await?;
-        }
-        self.sync_since(start).await
+        self.write_refs(updates.iter().map(|update| (update.name.clone(), update.new.clone())).collect()).await
     }
 
     async fn release_kept(&self, ids: Vec<String>) -> Result<()> {
-        self.transact(HashSet::<_>::from_iter(ids).iter().map(|id| format!("delete {}{id}\n", refs::KEPT)).collect())
-            .await
+        if ids.is_empty() {
+            return Ok(());
+        }
+        self.write_refs(ids.iter().map(|id| (format!("{}{id}", refs::KEPT), None)).collect()).await
     }
 
     async fn set_default_branch(&self, name: &str) -> Result<()> {
@@ -161,35 +153,14 @@ impl Storing for Git {
         };
         self.files("set the default branch", set).await
     }
+}
 
-    async fn needs_repack(&self) -> Result<bool> {
-        self.files("read the repository", layout::needs_repack).await
-    }
-
-    async fn repack_copy(&self) -> Result<Vec<PathBuf>> {
-        let before = self.files("read the repository", |path| layout::object_files(&path.join("objects"))).await?;
-        // Unreachable objects stay: the copy lacks the refs that hold kept tips, and whatever else was pushed.
-        self.command("repack")
-            .flags(&["-a", "-d", "-q", "-n", "--keep-unreachable"])
-            .deadline(LONG_DEADLINE)
-            .output()
-            .await?;
-        Ok(before)
-    }
-
-    async fn adopt_repacked(&self, copy: &Path, superseded: Vec<PathBuf>) -> Result<()> {
-        let copy = copy.join("objects");
-        let adopt = move |path: &Path| {
-            let path = &path.join("objects");
-            let current: HashSet<_> = layout::import_objects(&copy, path)?.into_iter().collect();
-            files::remove(&path.join("pack/multi-pack-index"))?;
-            superseded
-                .iter()
-                .rev()
-                .filter(|name| !current.contains(*name))
-                .try_for_each(|name| files::remove(&path.join(name)))
-        };
-        self.files("store the repacked objects", adopt).await?;
-        self.pack_refs().await
-    }
+/// Gives a new repository all of another but its refs. This blocks.
+pub(super) fn link_contents(source: &Path, path: &Path) -> std::io::Result<()> {
+    layout::link_objects(&source.join("objects"), &path.join("objects"))?;
+    borrowing::link_borrowed(&source.join("objects"), &path.join("objects"))?;
+    // It only makes things quicker, and may not be there.
+    fs::hard_link(source.join(COMMIT_GRAPH), path.join(COMMIT_GRAPH)).ok();
+    layout::copy_shallow(source, path)?;
+    fs::write(path.join("HEAD"), fs::read(source.join("HEAD"))?)
 }

@@ -37,8 +37,8 @@ impl Hg {
             return Ok(Incoming { refs, ..Incoming::default() });
         }
         let mut contact = Contact::open(&self.tools, transfer).await?;
-        transfer.progress.set("receiving", None);
-        let output = contact.run(|contact| reach(self.command("repoyard-fetch"), contact)).await??;
+        let fetch = || self.command("repoyard-fetch").flags(if transfer.is_into_draft { &["--directly"] } else { &[] });
+        let output = contact.run(|contact| reach(fetch(), contact)).await??;
         let Listing { heads, bookmarks, has_changesets, habits } = serde_json::from_slice(&output)?;
         let bookmark = |(name, id): (String, String)| {
             let name = Some(unspell(&name)).filter(|name| !name.contains(['\n', '\r', '\0']))?;

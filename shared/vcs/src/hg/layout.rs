@@ -90,6 +90,14 @@ pub(crate) fn stamp(path: &Path) -> io::Result<String> {
     Ok(stamp.finish())
 }
 
+/// As [`stamp`], but it also changes with the format, and never comes back.
+pub(super) fn version(path: &Path) -> io::Result<String> {
+    let mut version = Stamp::default();
+    version.add(format!("{} {:?}", stamp(path)?, requirements(path)?).as_bytes());
+    version.add_metadata(&bookmarks_file(path)?)?;
+    Ok(version.finish())
+}
+
 fn is_filled(path: &Path) -> bool {
     path.metadata().is_ok_and(|file| file.len() > 0)
 }

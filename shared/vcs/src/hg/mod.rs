@@ -9,6 +9,7 @@ mod layout;
 mod revlog;
 mod serving;
 mod storing;
+mod upkeep;
 
 use repoyard_base::text::decode_stored;
 use serde::Deserialize;

@@ -1,41 +1,24 @@
 //! Mercurial's HTTP protocol, answered by hgweb as a CGI program.
 
-use std::path::PathBuf;
+use std::path::Path;
 
 use async_trait::async_trait;
-use bytes::Bytes;
-use futures::{StreamExt, TryStreamExt, stream};
 use repoyard_base::Result;
 use repoyard_base::clock::Time;
 
 use super::{Hg, layout};
+use crate::replay;
 use crate::*;
 
-const LARGEST_KEPT_BUNDLE: usize = 4 << 20;
-
 impl Hg {
-    /// Passes a reply through, and keeps it if it turns out whole and small.
-    fn keeping(&self, reply: ByteStream, key: (PathBuf, String)) -> ByteStream {
-        let next = |(mut reply, copy, tools, key): (ByteStream, Option<Vec<u8>>, Tools, (PathBuf, String))| async move {
-            let Some(chunk) = reply.try_next().await? else {
-                if let Some(whole) = copy.filter(|whole| whole.starts_with(b"Status: 200")) {
-                    tools.0.bundles.insert(key.clone(), Bytes::copy_from_slice(&whole), whole.len() + key.1.len());
-                }
-                return Ok(None);
-            };
-            let mut copy = copy.filter(|copy| copy.len() + chunk.len() <= LARGEST_KEPT_BUNDLE);
-            copy.iter_mut().for_each(|copy| copy.extend_from_slice(&chunk));
-            Ok(Some((chunk, (reply, copy, tools, key))))
-        };
-        stream::try_unfold((reply, Some(Vec::new()), self.tools.clone(), key), next).boxed()
-    }
-
-    async fn hgweb(&self, request: WireRequest) -> Result<ByteStream> {
+    async fn hgweb(self, request: WireRequest, prefers_stream: bool) -> Result<ByteStream> {
         // hgweb checks this for every command, including those wrapped in a `batch`.
         let pushers = if request.service == Service::Push { "*" } else { "" };
         let mut command =
             self.command("repoyard-serve").config("web.allow-push", pushers).config("web.push_ssl", false);
         command = command.config("server.streamunbundle", true);
+        // A clone then copies the store's files, which takes both sides a fraction of the time.
+        command = command.config("server.preferuncompressed", prefers_stream);
         for (name, value) in &request.headers {
             command = command.env(&format!("HTTP_{}", name.to_uppercase().replace('-', "_")), value);
         }
@@ -60,19 +43,26 @@ impl Hg {
 #[async_trait]
 impl Serving for Hg {
     async fn serve(&self, request: WireRequest) -> Result<ByteStream> {
-        // The stamp covers the hgrc, but not the files that this may take settings from.
-        if request.is_post
-            || request.query != "cmd=getbundle"
-            || self.files("read the repository", layout::inherits_settings).await?
-        {
-            return self.hgweb(request).await;
-        }
-        // Making a bundle is most of a clone's cost, and build machines ask for the same one again and again.
-        let key = (self.path.clone(), format!("{} {:?}", self.stamp().await?, request.headers));
-        match self.tools.0.bundles.get(&key) {
-            Some(reply) => Ok(stream::iter([Ok(reply)]).boxed()),
-            None => Ok(self.keeping(self.hgweb(request).await?, key)),
-        }
+        let look = |path: &Path| Ok((layout::plain_store(path).is_some(), layout::inherits_settings(path)?));
+        let (is_plain, inherits_settings) = self.files("read the repository", look).await?;
+        // The version covers the hgrc, but not the files that this may take settings from.
+        let question =
+            request.question().filter(|_| request.service == Service::Fetch && !request.is_post && !inherits_settings);
+        let expected_bytes = match request.size {
+            _ if question.is_none() || !["cmd=getbundle", "cmd=stream_out"].contains(&&*request.query) => 0,
+            Some(size) => size,
+            None => self.size().await?,
+        };
+        let start = self.clone().hgweb(request, is_plain);
+        let Some(question) = question else { return start.await };
+        let request = replay::Request {
+            repository: self.path.clone(),
+            question,
+            version: layout::version,
+            expected_bytes,
+            good_start: b"Status: 200",
+        };
+        self.tools.0.replays.answer(request, start).await
     }
 
     async fn after_push(&self, _: &RefMap, started: Time) -> Result<()> {

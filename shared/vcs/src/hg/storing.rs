@@ -130,17 +130,4 @@ impl Storing for Hg {
     async fn set_default_branch(&self, _: &str) -> Result<()> {
         Ok(())
     }
-
-    /// Revlogs grow in place and are never packed.
-    async fn needs_repack(&self) -> Result<bool> {
-        Ok(false)
-    }
-
-    async fn repack_copy(&self) -> Result<Vec<PathBuf>> {
-        Ok(Vec::new())
-    }
-
-    async fn adopt_repacked(&self, _: &Path, _: Vec<PathBuf>) -> Result<()> {
-        Ok(())
-    }
 }

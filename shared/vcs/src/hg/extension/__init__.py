@@ -80,5 +80,7 @@ command(b"repoyard-serve", [], norepo=True)(serve)
 command(b"repoyard-settings", [])(settings)
 command(b"repoyard-names", [])(names)
 command(b"repoyard-diff", [], b"NODE")(diff)
-command(b"repoyard-fetch", [], b"FOLDER SOURCE")(transfer.fetch)
+command(b"repoyard-fetch", [(b"", b"directly", False, b"store the changesets at once")], b"FOLDER SOURCE")(
+    transfer.fetch
+)
 command(b"repoyard-absorb", [], b"FOLDER")(transfer.absorb)

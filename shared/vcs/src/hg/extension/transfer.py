@@ -8,7 +8,7 @@ import os
 from pathlib import Path
 from typing import Any
 
-from mercurial import bundlerepo, commands, hg, obsolete, phases, util
+from mercurial import bundlerepo, commands, exchange, hg, obsolete, phases, util
 
 from . import guards
 
@@ -23,6 +23,7 @@ except (ImportError, AttributeError):
 
 def check() -> None:
     needed = [
+        exchange.pull,
         open_peer,
         bundlerepo.getremotechanges,
         phases.advanceboundary,
@@ -52,11 +53,11 @@ def confine(repo: Any) -> None:
         guards.send_credentials(os.environ.pop("X_AUTHORIZATION"))
 
 
-def fetch(ui: Any, repo: Any, folder: bytes, source: bytes) -> None:
+def fetch(ui: Any, repo: Any, folder: bytes, source: bytes, directly: bool) -> None:
     """list what a source has, and bundle what the repository lacks of it"""
     confine(repo)
     # The listing gets standard output to itself. What `ssh` says comes as messages.
-    for each in (ui, repo.baseui):
+    for each in (ui, repo.ui, repo.baseui):
         each.setconfig(b"ui", b"message-output", b"stderr", b"repoyard")
     peer = open_peer(repo, {}, source)
     with peer.commandexecutor() as executor:
@@ -69,6 +70,13 @@ def fetch(ui: Any, repo: Any, folder: bytes, source: bytes) -> None:
     markers = peer.listkeys(b"obsolete") if b"obsolete" in namespaces else {}
     has_changesets = not all(map(repo.unfiltered().changelog.hasnode, heads))
     if has_changesets:
+        # In Git's words, which the server reads as progress.
+        ui.write_err(b"Receiving objects: started\n")
+    if has_changesets and directly:
+        # Either would fetch from elsewhere, or take over the source's format.
+        repo.ui.setconfig(b"ui", b"clonebundles", False, b"repoyard")
+        exchange.pull(repo, peer, heads=heads, streamclonerequested=False)
+    elif has_changesets:
         _, _, close = bundlerepo.getremotechanges(ui, repo.unfiltered(), peer, heads, folder + BUNDLE)
         close()
 
@@ -91,7 +99,7 @@ def absorb(ui: Any, repo: Any, folder: bytes) -> None:
     listing = json.loads(Path(os.fsdecode(folder + LISTING)).read_text())
     whole = repo.unfiltered()
     with repo.wlock(), repo.lock(), repo.transaction(b"pull") as transaction:
-        if listing["has_changesets"]:
+        if os.path.exists(folder + BUNDLE):
             unbundle()(ui, repo, folder + BUNDLE, update=False)
         # This also fails, and undoes everything, if a head that the source listed has not come.
         heads = [whole[bytes.fromhex(head)].rev() for head in listing["heads"]]
