@@ -6,10 +6,10 @@ import re
 import tempfile
 from pathlib import Path
 
-from bench import beside, crowded, embedded, scaled
+from bench import bare, beside, crowded, embedded, scaled
 from support.api import Api
 
-PARTS = ["beside", "embedded", "scaled", "crowded"]
+PARTS = ["beside", "bare", "embedded", "scaled", "crowded"]
 
 
 def main() -> None:
@@ -26,6 +26,8 @@ def main() -> None:
         if "beside" in parts and options.kallithea:
             url, key, root = options.kallithea
             beside.run(Path(scratch) / "beside", Api(url.rstrip("/"), key), Path(root))
+        if "bare" in parts:
+            bare.run(Path(scratch) / "bare")
         if "embedded" in parts:
             embedded.run(Path(scratch) / "embedded")
         if "scaled" in parts:

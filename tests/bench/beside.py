@@ -165,10 +165,10 @@ def compare_database_work(servers: list[Server]) -> None:
     compare(servers, "get_repo, 8 connections", 100, throughput(each_repo), as_rate=True)
     user = Call("get_user", {"userid": "reader"}, lambda user: len(user["permissions"]["repositories"]) == len(NAMES))
     compare(servers, "get_user with 1,000 permissions, 8 connections", 50, throughput([user]), as_rate=True)
-    compare(servers, "get_user, one call after each change", None, after_a_change(user))
+    compare(servers, "get_user, one call after each change", 50, after_a_change(user))
     repos = Call("get_repos", {}, lambda repos: len(repos) == len(NAMES))
     compare(servers, "get_repos", 40, latency([repos] * ROUNDS))
-    compare(servers, "get_repos, after each change", None, after_a_change(repos))
+    compare(servers, "get_repos, after each change", 50, after_a_change(repos))
 
 
 def compare_repository_work(servers: list[Server], work: Work, folder: Path) -> None:
