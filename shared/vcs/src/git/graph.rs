@@ -23,6 +23,66 @@ pub(super) struct Commit {
     pub parents: Box<[u32]>,
 }
 
+/// Gives each commit a place, in the order in which they are met. One that is known needs no search by its hash.
+#[derive(Default)]
+struct Walk<'a> {
+    previous: Option<&'a Graph>,
+    met: Vec<Met<'a>>,
+    /// By former revision.
+    old_places: Vec<Option<u32>>,
+    new_places: HashMap<Oid, u32>,
+}
+
+#[derive(Clone, Copy)]
+enum Met<'a> {
+    Old(&'a Commit),
+    New(Oid),
+}
+
+impl Walk<'_> {
+    fn place_of(&mut self, id: Oid) -> u32 {
+        let old = self.previous.and_then(|graph| self.place_of_old(graph.revision(id)?));
+        old.unwrap_or_else(|| {
+            *self.new_places.entry(id).or_insert_with(|| {
+                self.met.push(Met::New(id));
+                self.met.len() as u32 - 1
+            })
+        })
+    }
+
+    fn place_of_old(&mut self, revision: usize) -> Option<u32> {
+        let commit = &self.previous?.commits[revision];
+        Some(*self.old_places[revision].get_or_insert_with(|| {
+            self.met.push(Met::Old(commit));
+            self.met.len() as u32 - 1
+        }))
+    }
+}
+
+/// The revision number of each commit, whose parents are given by their places.
+fn number(commits: &[Commit]) -> Vec<u32> {
+    let mut children = vec![0u32; commits.len()];
+    commits.iter().flat_map(|commit| &commit.parents).for_each(|&parent| children[parent as usize] += 1);
+    // Newest first, and among equal dates in the order in which they became ready.
+    let mut arrivals = 0u32..;
+    let heads = (0..commits.len()).filter(|&place| children[place] == 0);
+    let mut ready: BinaryHeap<_> =
+        heads.map(|place| (commits[place].seconds, Reverse(arrivals.next()), place)).collect();
+    let mut revisions = vec![0; commits.len()];
+    let mut next = commits.len() as u32;
+    while let Some((_, _, place)) = ready.pop() {
+        next -= 1;
+        revisions[place] = next;
+        for parent in commits[place].parents.iter().map(|&parent| parent as usize) {
+            children[parent] -= 1;
+            if children[parent] == 0 {
+                ready.push((commits[parent].seconds, Reverse(arrivals.next()), parent));
+            }
+        }
+    }
+    revisions
+}
+
 impl Graph {
     /// Reads only the commits that `previous` does not have.
     pub(super) fn build(
@@ -36,76 +96,47 @@ impl Graph {
         let shallow = std::fs::read_to_string(repository.path().join("shallow")).unwrap_or_default();
         let shallow: HashSet<_> = shallow.lines().filter_map(|line| parse_oid(line.as_bytes())).collect();
         let previous = previous.filter(|previous| previous.shallow == shallow);
-        // A parent that is missing, as after a graft, ends the history too.
-        let parents_of = |id: Oid, commit: &RawCommit| -> Vec<Oid> {
-            let is_known = |parent: &Oid| previous.is_some_and(|graph| graph.revision(*parent).is_some());
-            commit
-                .parents()
-                .filter(|parent| !shallow.contains(&id) && (is_known(parent) || objects.exists(*parent)))
-                .collect()
-        };
-        let mut places = HashMap::new();
-        let mut ids = Vec::new();
-        let mut found = Vec::new();
-        let mut place_of = |id: Oid, ids: &mut Vec<Oid>| {
-            *places.entry(id).or_insert_with(|| {
-                ids.push(id);
-                ids.len() as u32 - 1
-            })
+        let mut walk = Walk {
+            previous,
+            old_places: vec![None; previous.map_or(0, |graph| graph.commits.len())],
+            ..Walk::default()
         };
         for &tip in tips {
-            place_of(tip, &mut ids);
+            walk.place_of(tip);
         }
-        while let Some(&id) = ids.get(found.len()) {
-            let (seconds, parents): (_, Vec<_>) =
-                match previous.and_then(|graph| Some((graph, &graph.commits[graph.revision(id)?]))) {
-                    Some((graph, known)) => {
-                        (known.seconds, known.parents.iter().map(|&parent| graph.commits[parent as usize].id).collect())
+        let mut found = Vec::new();
+        while let Some(&next) = walk.met.get(found.len()) {
+            found.push(match next {
+                Met::Old(Commit { id, seconds, parents }) => Commit {
+                    id: *id,
+                    seconds: *seconds,
+                    parents: parents.iter().filter_map(|&parent| walk.place_of_old(parent as usize)).collect(),
+                },
+                Met::New(id) => {
+                    let commit = RawCommit::read(&objects, id)?;
+                    // A parent that is missing, as after a graft, ends the history too.
+                    let parents = commit.parents().filter(|parent| !shallow.contains(&id) && objects.exists(*parent));
+                    Commit {
+                        id,
+                        seconds: commit.seconds(),
+                        parents: parents.map(|parent| walk.place_of(parent)).collect(),
                     }
-                    None => RawCommit::read(&objects, id).map(|commit| (commit.seconds(), parents_of(id, &commit)))?,
-                };
-            found.push(Commit {
-                id,
-                seconds,
-                parents: parents.into_iter().map(|parent| place_of(parent, &mut ids)).collect(),
+                }
             });
         }
-        Ok(Self { shallow, ..Self::ordered(stamp, found) })
-    }
-
-    fn ordered(stamp: String, mut commits: Vec<Commit>) -> Self {
-        let mut children = vec![0u32; commits.len()];
-        commits.iter().flat_map(|commit| &commit.parents).for_each(|&parent| children[parent as usize] += 1);
-        // Newest first, and among equal dates in the order in which they became ready.
-        let mut ready = BinaryHeap::new();
-        let mut arrivals = 0u32..;
-        ready.extend(
-            (0..commits.len())
-                .filter(|&place| children[place] == 0)
-                .map(|place| (commits[place].seconds, Reverse(arrivals.next()), place)),
-        );
-        let mut revisions = vec![0; commits.len()];
-        let mut next = commits.len() as u32;
-        while let Some((_, _, place)) = ready.pop() {
-            next -= 1;
-            revisions[place] = next;
-            for parent in commits[place].parents.iter().map(|&parent| parent as usize) {
-                children[parent] -= 1;
-                if children[parent] == 0 {
-                    ready.push((commits[parent].seconds, Reverse(arrivals.next()), parent));
-                }
-            }
-        }
-        commits
-            .iter_mut()
-            .flat_map(|commit| &mut commit.parents)
-            .for_each(|parent| *parent = revisions[*parent as usize]);
-        let mut numbered: Vec<_> = revisions.into_iter().zip(commits).collect();
-        numbered.sort_unstable_by_key(|(revision, _)| *revision);
-        let commits: Vec<_> = numbered.into_iter().map(|(_, commit)| commit).collect();
-        let mut by_hash: Vec<_> = (0..commits.len() as u32).collect();
-        by_hash.sort_unstable_by_key(|&revision| commits[revision as usize].id);
-        Self { stamp, commits, by_hash, shallow: HashSet::new() }
+        let old_by_hash = previous.iter().flat_map(|graph| &graph.by_hash);
+        let mut by_hash: Vec<_> = old_by_hash.filter_map(|&revision| walk.old_places[revision as usize]).collect();
+        by_hash.extend(walk.new_places.values());
+        // A stable sort, since that is quick on what is mostly in order.
+        by_hash.sort_by_key(|&place| found[place as usize].id);
+        let revisions = number(&found);
+        let renumber = |place: &mut u32| *place = revisions[*place as usize];
+        by_hash.iter_mut().for_each(renumber);
+        found.iter_mut().flat_map(|commit| &mut commit.parents).for_each(renumber);
+        let mut numbered: Vec<_> = revisions.iter().zip(found).collect();
+        numbered.sort_by_key(|(revision, _)| **revision);
+        let commits = numbered.into_iter().map(|(_, commit)| commit).collect();
+        Ok(Self { stamp, commits, by_hash, shallow })
     }
 
     pub(super) fn bytes(&self) -> usize {
