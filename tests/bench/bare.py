@@ -127,7 +127,8 @@ class Bench:
 
         def fetch() -> str:
             agent = packet(f"agent={next(self.names) if is_new else 'bench'}")
-            return f"{packet('command=fetch')}{agent}0001{packet('ofs-delta')}{packet('no-progress')}{want}{packet('done')}0000"
+            arguments = packet("ofs-delta") + packet("no-progress") + want + packet("done")
+            return f"{packet('command=fetch')}{agent}0001{arguments}0000"
 
         def at_once(address: str, request: str) -> float:
             with ThreadPoolExecutor(clients) as pool:

@@ -14,6 +14,7 @@ use bytes::{Bytes, BytesMut};
 use futures::future::BoxFuture;
 use futures::stream::{self, BoxStream};
 use futures::{FutureExt, StreamExt};
+use nix::fcntl::{FcntlArg, fcntl};
 use nix::libc;
 use repoyard_base::scratch::Workspace;
 use repoyard_base::{Error, IoContext, Progress, Result, blocking};
@@ -26,6 +27,9 @@ use super::failure::{self, Exit};
 use super::{Input, watch};
 
 const CHUNK_BYTES: usize = 64 << 10;
+/// Once a program has written so much, its output is read in pieces of this size.
+const BULK_BYTES: usize = 256 << 10;
+const BULK_PIPE_BYTES: i32 = 1 << 20;
 const MOST_OUTPUT_BYTES: usize = 512 << 20;
 const KEPT_ERROR_BYTES: usize = 4096;
 
@@ -122,6 +126,28 @@ fn tie_group_to(lifeline: RawFd) -> io::Result<()> {
     Ok(())
 }
 
+/// Git writes a pack in small pieces. Waking up for each costs as much as making the pack, so they are left to gather.
+#[derive(Default)]
+struct Pace {
+    read: usize,
+    is_bulk: bool,
+    has_caught_up: bool,
+}
+
+impl Pace {
+    fn chunk_bytes(&self) -> usize {
+        if self.is_bulk { BULK_BYTES } else { CHUNK_BYTES }
+    }
+
+    fn note(&mut self, count: usize, pipe: &pipe::Receiver) {
+        if self.read < BULK_BYTES && self.read + count >= BULK_BYTES {
+            self.is_bulk = fcntl(pipe, FcntlArg::F_SETPIPE_SZ(BULK_PIPE_BYTES)).is_ok();
+        }
+        self.read = self.read.saturating_add(count);
+        self.has_caught_up = self.is_bulk && count < BULK_BYTES;
+    }
+}
+
 pub(super) struct Process {
     name: String,
     child: Child,
@@ -130,6 +156,7 @@ pub(super) struct Process {
     lifeline: OwnedFd,
     deadline: Instant,
     stall_limit: Option<Duration>,
+    pace: Pace,
     _feeder: Option<AbortOnDropHandle<()>>,
 }
 
@@ -152,14 +179,20 @@ impl Process {
             lifeline,
             deadline: Instant::now() + deadline,
             stall_limit,
+            pace: Pace::default(),
             _feeder: feeder,
         }
     }
 
     async fn read(&mut self) -> Result<Option<Bytes>> {
-        let mut chunk = BytesMut::with_capacity(CHUNK_BYTES);
+        if self.pace.has_caught_up {
+            tokio::time::sleep(Duration::from_millis(1)).await;
+        }
+        let mut chunk = BytesMut::with_capacity(self.pace.chunk_bytes());
         let count = wait(&self.name, self.child.pid, self.deadline, self.stdout.read_buf(&mut chunk)).await?;
-        Ok((count.doing("read a program's output")? > 0).then(|| chunk.freeze()))
+        let count = count.doing("read a program's output")?;
+        self.pace.note(count, &self.stdout);
+        Ok((count > 0).then(|| chunk.freeze()))
     }
 
     async fn finish(self) -> Result<Exit> {
