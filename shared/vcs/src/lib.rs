@@ -3,6 +3,7 @@
 //! A repository is a path here. Nothing knows of SQL, Redis, users or jobs.
 
 mod command;
+mod comparison;
 mod failure;
 mod fixture;
 mod git;
@@ -27,6 +28,7 @@ use repoyard_base::clock::Time;
 use repoyard_base::{Result, Vcs};
 
 pub use self::command::Input;
+pub use self::comparison::{Comparison, Range};
 pub use self::git::is_valid_ref_name;
 pub use self::model::*;
 pub use self::process::ByteStream;
@@ -36,9 +38,9 @@ pub use self::stats::Stats;
 pub use self::tools::{Program, Tools};
 
 /// One repository on disk.
-pub trait Backend: History + Storing + Serving + Upkeep {}
+pub trait Backend: History + Browsing + Storing + Serving + Upkeep {}
 
-impl<T: History + Storing + Serving + Upkeep> Backend for T {}
+impl<T: History + Browsing + Storing + Serving + Upkeep> Backend for T {}
 
 /// Reading. It takes no lock: both systems keep readers safe from writers.
 #[async_trait]
@@ -75,6 +77,25 @@ pub trait History: Send + Sync {
     async fn default_branch(&self) -> Result<Option<String>>;
     /// Fails, with the reason, if the repository cannot be served.
     async fn check(&self) -> Result<()>;
+}
+
+/// What people ask of a history when they read it. A changeset that is given must be one that [`History::lookup`] finds.
+#[async_trait]
+pub trait Browsing: Send + Sync {
+    /// A changeset and all its ancestors, each before its parents.
+    async fn lineage(&self, id: &ChangesetId) -> Result<Vec<ChangesetId>>;
+
+    /// In the order given, and without their files.
+    async fn describe(&self, ids: &[ChangesetId]) -> Result<Vec<Changeset>>;
+
+    /// The changesets that led to the state of a file or folder, newest first.
+    async fn history_of(&self, id: &ChangesetId, node: &Node, skip: usize, count: usize) -> Result<Vec<ChangesetId>>;
+
+    /// For each line of a file, the changeset that last changed it.
+    async fn annotate(&self, id: &ChangesetId, path: &[u8]) -> Result<Vec<ChangesetId>>;
+
+    /// A diff in Git's format.
+    async fn changes(&self, query: &DiffQuery) -> Result<ByteStream>;
 }
 
 /// Writing. Except where noted, the caller is the repository's only writer.

@@ -19,7 +19,7 @@ use crate::{Checked, Stamp};
 const MOST_TREE_ENTRIES: usize = 2_000_000;
 
 /// A whole hash in lower-case hexadecimal, and so safe on any command line.
-#[derive(Clone, Debug, PartialEq, Eq, Hash, Serialize, Deserialize)]
+#[derive(Clone, Debug, PartialEq, Eq, PartialOrd, Ord, Hash, Serialize, Deserialize)]
 pub struct ChangesetId(String);
 
 impl ChangesetId {
@@ -54,6 +54,11 @@ pub struct Changeset {
     pub author: String,
     pub date: Time,
     pub message: String,
+    #[serde(skip)]
+    pub parents: Vec<ChangesetId>,
+    /// Mercurial's named branch, unless it is `default`.
+    #[serde(skip)]
+    pub branch: Option<String>,
     /// Only if the query asked for them.
     #[serde(skip)]
     pub files: Option<Box<ChangedFiles>>,
@@ -107,6 +112,8 @@ pub struct LogQuery {
     /// A branch that [`Refs`] lists, open or closed.
     pub branch: Option<String>,
     pub limit: Option<Limit>,
+    /// With [`Limit::Newest`], how many still newer ones to pass over.
+    pub skip: usize,
     pub with_files: bool,
 }
 
@@ -127,7 +134,7 @@ impl LogQuery {
     }
 }
 
-#[derive(PartialEq, Eq, PartialOrd, Ord)]
+#[derive(Clone, PartialEq, Eq, PartialOrd, Ord)]
 pub struct Node {
     /// For showing. A part that is not UTF-8 is read as Latin-1.
     pub name: String,
@@ -135,6 +142,8 @@ pub struct Node {
     stored_name: Option<Box<[u8]>>,
     /// True of a submodule too, which unpacks as an empty folder.
     pub is_folder: bool,
+    /// Mercurial's hash of the file's revision, where the manifest was read directly.
+    pub(super) file_node: Option<[u8; 20]>,
 }
 
 impl Node {
@@ -148,12 +157,12 @@ impl Node {
 pub struct Tree(Vec<Node>);
 
 impl Tree {
-    pub(super) fn push(&mut self, path: &[u8], is_folder: bool) -> Result<()> {
+    pub(super) fn push(&mut self, path: &[u8], is_folder: bool, file_node: Option<[u8; 20]>) -> Result<()> {
         if self.0.len() >= MOST_TREE_ENTRIES {
             return Err(Error::Limit(format!("the changeset has more than {MOST_TREE_ENTRIES} files and folders")));
         }
         let name = decode_path(path);
-        self.0.push(Node { stored_name: (name.as_bytes() != path).then(|| path.into()), name, is_folder });
+        self.0.push(Node { stored_name: (name.as_bytes() != path).then(|| path.into()), name, is_folder, file_node });
         Ok(())
     }
 
@@ -161,7 +170,7 @@ impl Tree {
     pub(super) fn finish(&mut self) -> usize {
         self.0.sort();
         self.0.dedup();
-        self.0.iter().map(|node| node.name.len() + 64).sum()
+        self.0.iter().map(|node| node.name.len() + 88).sum()
     }
 
     /// Finds a node by its stored bytes, or by the name that is shown for them.
@@ -189,6 +198,26 @@ pub enum DiffStyle {
     Plain,
     /// With the header that `git am` or `hg import` needs.
     Patch,
+}
+
+#[derive(Clone)]
+pub struct DiffQuery {
+    /// `None` is the empty state before the first changeset.
+    pub from: Option<ChangesetId>,
+    pub to: ChangesetId,
+    /// Only this file or folder.
+    pub path: Option<Vec<u8>>,
+    /// How many unchanged lines stand around a change.
+    pub context: u32,
+    pub ignores_whitespace: bool,
+    /// Otherwise it only says that a binary file has changed.
+    pub with_binary: bool,
+}
+
+impl DiffQuery {
+    pub fn between(from: Option<ChangesetId>, to: ChangesetId) -> Self {
+        Self { from, to, path: None, context: 3, ignores_whitespace: false, with_binary: true }
+    }
 }
 
 #[derive(Clone, Copy, PartialEq, Eq)]

@@ -33,7 +33,7 @@ impl Git {
         Ok((key.1, refs))
     }
 
-    fn graph(&self, repository: &Repository) -> ReadResult<Arc<Graph>> {
+    pub(super) fn graph(&self, repository: &Repository) -> ReadResult<Arc<Graph>> {
         let (stamp, refs) = self.stamp_and_refs(repository)?;
         let previous = self.tools.0.graphs.get(&self.path);
         if let Some(current) = previous.clone().filter(|graph| graph.stamp == stamp) {
@@ -63,7 +63,7 @@ impl Git {
                 && on_branch.as_ref().is_none_or(|reached| reached[revision])
         });
         let mut revisions: Vec<_> = match query.limit {
-            Some(Limit::Newest(count)) => matches.rev().take(count).collect(),
+            Some(Limit::Newest(count)) => matches.rev().skip(query.skip).take(count).collect(),
             Some(Limit::Oldest(count)) => matches.take(count).collect(),
             None => matches.collect(),
         };
@@ -72,7 +72,12 @@ impl Git {
     }
 }
 
-fn changeset(repository: &Repository, graph: &Graph, revision: usize, with_files: bool) -> ReadResult<Changeset> {
+pub(super) fn changeset(
+    repository: &Repository,
+    graph: &Graph,
+    revision: usize,
+    with_files: bool,
+) -> ReadResult<Changeset> {
     let node = &graph.commits[revision];
     let commit = RawCommit::read(&repository.odb()?, node.id)?;
     let parent = node.parents.first();
@@ -84,6 +89,8 @@ fn changeset(repository: &Repository, graph: &Graph, revision: usize, with_files
         author: commit.author(),
         date: Time::from_seconds(node.seconds),
         message: commit.message(),
+        parents: node.parents.iter().map(|&parent| changeset_id(graph.commits[parent as usize].id)).collect(),
+        branch: None,
         files: with_files.then(files).transpose()?,
     })
 }
@@ -185,7 +192,7 @@ impl History for Git {
         let id = id.clone();
         self.read(move |git, repository| {
             let mut tree = Tree::default();
-            walk(repository, oid(&id)?, |path, blob| Ok(tree.push(path, blob.is_none())?))?;
+            walk(repository, oid(&id)?, |path, blob| Ok(tree.push(path, blob.is_none(), None)?))?;
             let bytes = tree.finish();
             let tree = Arc::new(tree);
             git.tools.0.trees.insert(id, tree.clone(), bytes);

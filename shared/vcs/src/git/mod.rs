@@ -1,6 +1,7 @@
 //! Git. libgit2 reads; the `git` program transfers and writes refs.
 
 mod borrowing;
+mod browsing;
 mod commit;
 mod fetch;
 mod graph;

@@ -6,16 +6,18 @@ use std::path::Path;
 use std::sync::Arc;
 
 use async_trait::async_trait;
+use futures::{StreamExt, stream};
 use repoyard_base::clock::Time;
 use repoyard_base::text::{decode_path, decode_stored, shorten};
 use repoyard_base::{Error, Result, blocking};
 
-use super::revlog::Revlog;
-use super::{Hg, fields, layout, unspell};
+use super::revlog::{self, Revlog};
+use super::{Hg, fields, layout, quoted, unspell};
 use crate::Stats;
 use crate::*;
 
-const CHANGESET: &str = "{node} {rev} {word(0, date|hgdate)} {author|urlescape} {desc|urlescape}";
+pub(super) const CHANGESET: &str =
+    "{node} {rev} {p1.node} {p2.node} {branch|urlescape} {word(0, date|hgdate)} {author|urlescape} {desc|urlescape}";
 const FILES: &str =
     "{file_adds % ' A{file|urlescape}'}{file_mods % ' M{file|urlescape}'}{file_dels % ' R{file|urlescape}'}";
 
@@ -40,14 +42,18 @@ impl Hg {
         .await
     }
 
-    async fn paths(&self, id: &ChangesetId) -> Result<Vec<Vec<u8>>> {
+    /// Each path, with its file's hash where that is at hand.
+    async fn paths(&self, id: &ChangesetId) -> Result<Vec<(Vec<u8>, Option<[u8; 20]>)>> {
         let node = hex::decode(id.as_str()).unwrap_or_default();
         let read = move |store: &Path, changelog: Revlog| {
             let manifests = Revlog::open(&store.join("00manifest.i"))?;
             let manifest = manifests.text(manifests.find(&changelog.changeset(changelog.find(&node)?)?.1)?)?;
             // A line ending in `t` points at a nested manifest, which only Mercurial follows.
             let path = |line: &[u8]| {
-                line.split(|&byte| byte == 0).next().filter(|_| !line.ends_with(b"t")).map(<[u8]>::to_vec)
+                let end = line.iter().position(|&byte| byte == 0).filter(|_| !line.ends_with(b"t"))?;
+                let mut node = [0; 20];
+                hex::decode_to_slice(line.get(end + 1..end + 41)?, &mut node).ok()?;
+                Some((line[..end].to_vec(), Some(node)))
             };
             manifest.split(|&byte| byte == b'\n').filter(|line| !line.is_empty()).map(path).collect()
         };
@@ -55,7 +61,7 @@ impl Hg {
             return Ok(paths);
         }
         let list = self.command("manifest").option("--rev", id.as_str()).option("--template", "{path|urlescape}\\n");
-        Ok(fields(&list.output().await?).concat())
+        Ok(fields(&list.output().await?).into_iter().flatten().map(|path| (path, None)).collect())
     }
 }
 
@@ -63,12 +69,14 @@ fn parse<T: std::str::FromStr>(field: &[u8]) -> Option<T> {
     std::str::from_utf8(field).ok()?.parse().ok()
 }
 
-fn parse_id(field: &[u8]) -> Option<ChangesetId> {
+pub(super) fn parse_id(field: &[u8]) -> Option<ChangesetId> {
     ChangesetId::parse(std::str::from_utf8(field).ok()?)
 }
 
-fn parse_changeset(line: &[Vec<u8>], with_files: bool) -> Option<Changeset> {
-    let [id, revision, seconds, author, message, files @ ..] = line else { return None };
+pub(super) fn parse_changeset(line: &[Vec<u8>], with_files: bool) -> Option<Changeset> {
+    let [id, revision, first_parent, second_parent, branch, seconds, author, message, files @ ..] = line else {
+        return None;
+    };
     let with = |mark: u8| files.iter().filter_map(|file| file.strip_prefix(&[mark])).map(decode_path).collect();
     Some(Changeset {
         id: parse_id(id)?,
@@ -76,12 +84,17 @@ fn parse_changeset(line: &[Vec<u8>], with_files: bool) -> Option<Changeset> {
         author: decode_stored(author),
         date: Time::from_seconds(parse(seconds)?),
         message: decode_stored(message),
+        parents: [first_parent, second_parent]
+            .into_iter()
+            .filter(|id| id.iter().any(|&digit| digit != b'0'))
+            .filter_map(|id| parse_id(id))
+            .collect(),
+        branch: (branch != b"default").then(|| decode_stored(branch)),
         files: with_files
             .then(|| Box::new(ChangedFiles { added: with(b'A'), changed: with(b'M'), removed: with(b'R') })),
     })
 }
 
-/// Users' text enters a revset only as escaped bytes in a string.
 fn revset(query: &LogQuery) -> String {
     let end = |id: &Option<ChangesetId>| id.as_ref().map(|id| format!("id('{id}')")).unwrap_or_default();
     let mut parts = vec!["all()".to_owned()];
@@ -90,12 +103,11 @@ fn revset(query: &LogQuery) -> String {
     for (comparison, time) in [('>', query.since), ('<', query.until)] {
         parts.extend(time.map(|time| format!("date('{comparison}{} 0')", (time.0 / 1000).clamp(0, i32::MAX.into()))));
     }
-    let escaped = |name: &String| name.bytes().map(|byte| format!("\\x{byte:02x}")).collect::<String>();
-    parts.extend(query.branch.as_ref().map(|name| format!("branch('literal:{}')", escaped(name))));
+    parts.extend(query.branch.as_ref().map(|name| format!("branch({})", quoted(format!("literal:{name}").as_bytes()))));
     let all = format!("({})", parts.join(") and ("));
     match query.limit {
         Some(Limit::Oldest(count)) => format!("first({all}, {count})"),
-        Some(Limit::Newest(count)) => format!("last({all}, {count})"),
+        Some(Limit::Newest(count)) => format!("reverse(limit(reverse({all}), {count}, {}))", query.skip),
         None => all,
     }
 }
@@ -156,10 +168,12 @@ impl History for Hg {
             until: None,
             branch: None,
             with_files: false,
+            skip,
         } = query
         {
             let latest = move |_: &Path, log: Revlog| {
-                (log.len.saturating_sub(count)..log.len).map(|revision| Some(log.changeset(revision)?.0)).collect()
+                let end = log.len.saturating_sub(skip);
+                (end.saturating_sub(count)..end).map(|revision| Some(log.changeset(revision)?.0)).collect()
             };
             match self.directly(latest).await? {
                 Some(changesets) => return Ok(changesets),
@@ -181,11 +195,11 @@ impl History for Hg {
         let build = move || {
             let mut tree = Tree::default();
             let mut previous = &[][..];
-            for path in &paths {
+            for (path, node) in &paths {
                 for end in (0..path.len()).filter(|&end| path[end] == b'/' && !previous.starts_with(&path[..=end])) {
-                    tree.push(&path[..end], true)?;
+                    tree.push(&path[..end], true, None)?;
                 }
-                tree.push(path, false)?;
+                tree.push(path, false, *node)?;
                 previous = path;
             }
             Ok((tree.finish(), Arc::new(tree)))
@@ -196,6 +210,11 @@ impl History for Hg {
     }
 
     async fn file(&self, id: &ChangesetId, path: &[u8]) -> Result<ByteStream> {
+        let node = self.tree(id).await?.find(path).and_then(|node| node.file_node);
+        let name = path.to_vec();
+        if let Some(content) = self.directly(move |store, _| revlog::small_file(store, &name, &node?)).await? {
+            return Ok(stream::iter([Ok(content.into())]).boxed());
+        }
         self.command("cat")
             .option("--rev", id.as_str())
             .operand(OsStr::from_bytes(&[b"path:", path].concat()))

@@ -1,5 +1,6 @@
 //! Mercurial. The commonest reads go straight to its files; all else runs in a warm helper.
 
+mod browsing;
 mod extension;
 mod fetch;
 mod habits;
@@ -77,4 +78,9 @@ fn fields(output: &[u8]) -> Vec<Vec<Vec<u8>>> {
 /// Text from our extension, which spells each byte as the character with its number.
 fn unspell(text: &str) -> String {
     decode_stored(&text.chars().map(|character| character as u8).collect::<Vec<_>>())
+}
+
+/// Users' text enters a revset only so: as escaped bytes in a string.
+fn quoted(text: &[u8]) -> String {
+    format!("'{}'", text.iter().map(|byte| format!("\\x{byte:02x}")).collect::<String>())
 }

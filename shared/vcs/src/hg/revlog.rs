@@ -1,7 +1,8 @@
-//! Reads version 1 revlogs, the files in which Mercurial keeps changesets and manifests.
+//! Reads version 1 revlogs, the files in which Mercurial keeps changesets, manifests and files.
 //!
 //! Anything unexpected gives `None`, upon which the caller asks Mercurial itself.
 
+use std::collections::{HashMap, HashSet};
 use std::fs::File;
 use std::io::Read;
 use std::os::unix::fs::FileExt;
@@ -15,6 +16,7 @@ use crate::{Changeset, ChangesetId};
 const ENTRY_BYTES: usize = 64;
 const ENTRIES_PER_READ: usize = 1024;
 const LARGEST_TEXT: u64 = 256 << 20;
+const LARGEST_FILE: u32 = 1 << 20;
 const INLINE: u32 = 1 << 16;
 const GENERAL_DELTA: u32 = 1 << 17;
 
@@ -31,8 +33,26 @@ struct Entry {
     offset: u64,
     flags: u16,
     length: u32,
+    full_length: u32,
     base: usize,
+    parents: [Option<usize>; 2],
     node: [u8; 20],
+}
+
+impl Entry {
+    fn parse(bytes: &[u8]) -> Option<Self> {
+        let packed = u64::from_be_bytes(bytes.get(..8)?.try_into().ok()?);
+        Some(Self {
+            offset: packed >> 16,
+            flags: packed as u16,
+            length: number(bytes, 8)?,
+            full_length: number(bytes, 12)?,
+            base: number(bytes, 16)? as usize,
+            parents: [number(bytes, 24)?, number(bytes, 28)?]
+                .map(|parent| (parent != u32::MAX).then_some(parent as usize)),
+            node: bytes.get(32..52)?.try_into().ok()?,
+        })
+    }
 }
 
 fn number(bytes: &[u8], at: usize) -> Option<u32> {
@@ -79,36 +99,72 @@ impl Revlog {
             Some(starts) => *starts.get(revision)?,
             None => (revision * ENTRY_BYTES) as u64,
         };
-        let bytes = read_at(&self.index, start, ENTRY_BYTES)?;
-        let packed = u64::from_be_bytes(bytes[..8].try_into().ok()?);
+        let entry = Entry::parse(&read_at(&self.index, start, ENTRY_BYTES)?)?;
         let offset = match self.inline {
             Some(_) => start + ENTRY_BYTES as u64,
             // The file's header takes the place of the first offset.
             None if revision == 0 => 0,
-            None => packed >> 16,
+            None => entry.offset,
         };
-        Some(Entry {
-            offset,
-            flags: packed as u16,
-            length: number(&bytes, 8)?,
-            base: number(&bytes, 16)? as usize,
-            node: bytes[32..52].try_into().ok()?,
-        })
+        Some(Entry { offset, ..entry })
     }
 
-    /// The revision with this hash, searching from the newest.
-    pub fn find(&self, node: &[u8]) -> Option<usize> {
-        if self.inline.is_some() {
-            return (0..self.len).rev().find(|&revision| self.entry(revision).is_some_and(|entry| entry.node == node));
+    /// Visits the revisions from the newest, until `visit` returns false.
+    fn scan(&self, mut visit: impl FnMut(usize, Entry) -> bool) -> Option<()> {
+        for first in (0..self.len).step_by(ENTRIES_PER_READ).rev() {
+            let count = ENTRIES_PER_READ.min(self.len - first);
+            let batch = match self.inline {
+                Some(_) => None,
+                None => Some(read_at(&self.index, (first * ENTRY_BYTES) as u64, count * ENTRY_BYTES)?),
+            };
+            for place in (0..count).rev() {
+                let entry = match &batch {
+                    Some(batch) => Entry::parse(&batch[place * ENTRY_BYTES..])?,
+                    None => self.entry(first + place)?,
+                };
+                if !visit(first + place, entry) {
+                    return Some(());
+                }
+            }
         }
-        (0..self.len).step_by(ENTRIES_PER_READ).rev().find_map(|first| {
-            let bytes = read_at(
-                &self.index,
-                (first * ENTRY_BYTES) as u64,
-                ENTRIES_PER_READ.min(self.len - first) * ENTRY_BYTES,
-            )?;
-            bytes.chunks_exact(ENTRY_BYTES).position(|entry| &entry[32..52] == node).map(|place| first + place)
-        })
+        Some(())
+    }
+
+    /// The revision with this hash.
+    pub fn find(&self, node: &[u8]) -> Option<usize> {
+        let mut found = None;
+        self.scan(|revision, entry| {
+            found = (entry.node == node).then_some(revision);
+            found.is_none()
+        })?;
+        found
+    }
+
+    /// The revisions with these hashes, in their order.
+    pub fn find_all(&self, nodes: &[Vec<u8>]) -> Option<Vec<usize>> {
+        let wanted: HashSet<_> = nodes.iter().map(Vec::as_slice).collect();
+        let mut found = HashMap::new();
+        self.scan(|revision, entry| {
+            found.extend(wanted.get(&entry.node[..]).map(|node| (*node, revision)));
+            found.len() < wanted.len()
+        })?;
+        nodes.iter().map(|node| found.get(&node[..]).copied()).collect()
+    }
+
+    /// A revision and its ancestors, newest first.
+    pub fn lineage(&self, node: &[u8]) -> Option<Vec<ChangesetId>> {
+        let mut is_reached = vec![false; self.len];
+        is_reached[self.find(node)?] = true;
+        let mut lineage = Vec::new();
+        self.scan(|revision, entry| {
+            if is_reached[revision] {
+                lineage.push(ChangesetId::from_bytes(&entry.node));
+                let parents = entry.parents.into_iter().flatten().filter(|&parent| parent < revision);
+                parents.for_each(|parent| is_reached[parent] = true);
+            }
+            true
+        })?;
+        Some(lineage)
     }
 
     pub fn text(&self, mut revision: usize) -> Option<Vec<u8>> {
@@ -139,8 +195,16 @@ impl Revlog {
         let rest = lines.next()?;
         let seconds: f64 = std::str::from_utf8(rest.split(|&byte| byte == b' ').next()?).ok()?.parse().ok()?;
         let message = &rest[rest.windows(2).position(|pair| pair == b"\n\n")? + 2..];
+        // The line of the date ends with further fields, between which stand NULs.
+        let extras =
+            rest.split(|&byte| byte == b'\n').next()?.splitn(3, |&byte| byte == b' ').nth(2).unwrap_or_default();
+        let branch = extras.split(|&byte| byte == 0).find_map(|field| field.strip_prefix(b"branch:"));
+        let entry = self.entry(revision)?;
+        let id_of = |parent| Some(ChangesetId::from_bytes(&self.entry(parent)?.node));
         let changeset = Changeset {
-            id: ChangesetId::from_bytes(&self.entry(revision)?.node),
+            id: ChangesetId::from_bytes(&entry.node),
+            parents: entry.parents.into_iter().flatten().map(id_of).collect::<Option<_>>()?,
+            branch: branch.filter(|name| *name != b"default").map(|name| decode_stored(name).replace(r"\\", r"\")),
             revision: revision as i64,
             author: decode_stored(author),
             date: Time::from_seconds(seconds as i64),
@@ -148,6 +212,28 @@ impl Revlog {
             files: None,
         };
         Some((changeset, manifest))
+    }
+}
+
+/// One revision of a file. Only usual names are found, and since the revision is looked up by its hash, never a wrong one.
+pub(super) fn small_file(store: &Path, path: &[u8], node: &[u8]) -> Option<Vec<u8>> {
+    let mut name = "data/".to_owned();
+    for &byte in path {
+        match byte {
+            b'.' | b'/' if name.ends_with('/') => name += "~2e",
+            b'A'..=b'Z' | b'_' => name.extend(['_', byte.to_ascii_lowercase().into()]),
+            b' '..=b'}' => name.push(byte.into()),
+            _ => name += &format!("~{byte:02x}"),
+        }
+    }
+    let log = Revlog::open(&store.join(name + ".i"))?;
+    let revision = log.find(node)?;
+    log.entry(revision).filter(|entry| entry.full_length <= LARGEST_FILE)?;
+    let text = log.text(revision)?;
+    // Where a copy came from stands between two of these marks.
+    match text.strip_prefix(b"\x01\n") {
+        Some(rest) => Some(rest[rest.windows(2).position(|pair| pair == b"\x01\n")? + 2..].to_vec()),
+        None => Some(text),
     }
 }
 

@@ -10,7 +10,7 @@ import os
 from typing import Any
 from urllib.parse import quote_from_bytes
 
-from mercurial import commands, extensions, hgweb, patch, registrar, util
+from mercurial import commands, extensions, hgweb, match, patch, registrar, util
 from mercurial.hgweb import wsgicgi
 
 from . import forking, guards, hgrc, transfer
@@ -67,19 +67,29 @@ def names(ui: Any, repo: Any) -> None:
                 ui.write(b"%s %s %s\n" % (word, node.hex().encode(), quote_from_bytes(name).encode()))
 
 
-def diff(ui: Any, repo: Any, node: bytes) -> None:
-    """print a changeset's diff; `hg diff` would try to check its subrepositories out"""
+def diff(ui: Any, repo: Any, node: bytes, base: bytes, only: bytes, **options: Any) -> None:
+    """print a diff, by default against the first parent; `hg diff` would try to check subrepositories out"""
     changeset = repo[bytes.fromhex(node.decode())]
-    for chunk in patch.diff(repo, changeset.p1().node(), changeset.node(), opts=patch.diffallopts(ui, {b"git": True})):
+    start = bytes.fromhex(base.decode()) or changeset.p1().node()
+    style = patch.diffallopts(ui, {b"git": True, **{name.encode(): value for name, value in options.items()}})
+    for chunk in patch.diff(repo, start, changeset.node(), match.match(repo.root, b"", [only]), opts=style):
         ui.write(chunk)
 
+
+DIFF_OPTIONS = [
+    (b"", b"base", b"", b"the changeset to start from"),
+    (b"", b"only", b"path:.", b"the files to show"),
+    (b"", b"unified", b"3", b"lines of context"),
+    (b"", b"ignore-all-space", False, b"ignore white space"),
+    (b"", b"binary", True, b"include binary files' content"),
+]
 
 command(b"repoyard-helper", [], norepo=True)(forking.serve)
 command(b"repoyard-check", [], norepo=True)(check)
 command(b"repoyard-serve", [], norepo=True)(serve)
 command(b"repoyard-settings", [])(settings)
 command(b"repoyard-names", [])(names)
-command(b"repoyard-diff", [], b"NODE")(diff)
+command(b"repoyard-diff", DIFF_OPTIONS, b"NODE")(diff)
 command(b"repoyard-fetch", [(b"", b"directly", False, b"store the changesets at once")], b"FOLDER SOURCE")(
     transfer.fetch
 )
