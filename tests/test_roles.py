@@ -25,6 +25,14 @@ RULES = {
     "maintain_repo": ("site_admin", {**REPO, "wait": True}),
     "pull": ("site_admin", {**REPO, "wait": True}),
     "rescan_repos": ("site_admin", {"wait": True}),
+    "pull_mirror": ("repo_admin", {**REPO, "wait": True}),
+    "get_pulls": ("repo_admin", REPO),
+    "set_repo_member": ("repo_admin", {**REPO, **OTHER, "perm": "repository.write"}),
+    "remove_repo_member": ("repo_admin", {**REPO, **OTHER}),
+    "create_subgroup": ("repo_admin", {**GROUP, "group_name": "sub-{role}"}),
+    "edit_repo_group": ("repo_admin", {**GROUP, "description": "{role}"}),
+    "transfer_repo_group": ("site_admin", {**GROUP, "owner": "admin"}),
+    "update_profile": ("outsider", {"firstname": "{role}"}),
     "get_kept_tips": ("repo_admin", REPO),
     "restore_kept_tip": ("repo_admin", {**REPO, "raw_id": "{kept}", "name": "{role}"}),
     "drop_kept_tip": ("repo_admin", {"repoid": "g/doomed-{role}", "raw_id": "{kept}"}),
@@ -89,7 +97,15 @@ OPENED_BY_KALLITHEA = {
     "get_user_group": "outsider",
     "get_user_groups": "outsider",
 }
-OPEN_IN_RHODECODE = {"create_repo", "get_jobs", "change_password"}
+OPEN_IN_RHODECODE = {
+    "create_repo",
+    "get_jobs",
+    "change_password",
+    "update_profile",
+    "create_subgroup",
+    "edit_repo_group",
+}
+OPEN_IN_RHODECODE |= {"pull_mirror", "get_pulls", "set_repo_member", "remove_repo_member"}
 
 
 def lowest_role(method, dialect):

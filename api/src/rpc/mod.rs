@@ -29,7 +29,7 @@ pub use self::arguments::without_secrets;
 pub(crate) use self::dispatch::{Answer, dispatch};
 use self::envelope::Request;
 pub(crate) use self::failure::Failure;
-pub(crate) use self::methods::is_open_to;
+pub(crate) use self::methods::{arguments_of, is_open_to};
 pub(crate) use self::replies::job::result_text;
 use crate::http::{Client, Problem, body};
 use crate::state::App;

@@ -112,7 +112,7 @@ pub async fn public_journal(
 
 async fn activity(app: &App, client: &Client, actor: &Actor, journal: audit::Journal) -> Result<Feed, Problem> {
     let base = &client.base_url;
-    let events = audit::activity(&mut app.yard.session(), actor, journal, ENTRIES).await?;
+    let events = audit::activity(&mut app.yard.session(), actor, journal, None, ENTRIES).await?;
     let entries = events.into_iter().map(|event| {
         let author = event.user.unwrap_or_else(|| "Repoyard".to_owned());
         let title = format!("{author}: {} in {}", event.action, event.repo);

@@ -93,7 +93,13 @@ record! {
 }
 
 /// The latest changes to the content of repositories that the actor may read.
-pub async fn activity(session: &mut Session, actor: &Actor, journal: Journal, limit: usize) -> Result<Vec<Activity>> {
+pub async fn activity(
+    session: &mut Session,
+    actor: &Actor,
+    journal: Journal,
+    before: Option<i64>,
+    limit: usize,
+) -> Result<Vec<Activity>> {
     let chosen = match journal {
         Journal::Followed => "r.id IN (SELECT repo_id FROM followers WHERE user_id = $1)",
         Journal::Public => {
@@ -101,10 +107,10 @@ pub async fn activity(session: &mut Session, actor: &Actor, journal: Journal, li
         }
     };
     let sql = format!(
-        "SELECT {} FROM audit_log a JOIN repos r ON r.id = a.repo_id WHERE r.state = 'ready' AND {chosen} AND {} > 0 \
-         AND a.action IN ('push', 'pull', 'create_repo', 'fork_repo', 'update_repo', 'restore_repo') ORDER BY a.id DESC LIMIT {limit}",
+        "SELECT {} FROM audit_log a JOIN repos r ON r.id = a.repo_id WHERE r.state = 'ready' AND a.id < $4 AND {chosen} AND {} > 0 \
+         AND a.action IN ('push', 'pull', 'pull_mirror', 'create_repo', 'fork_repo', 'update_repo', 'restore_repo') ORDER BY a.id DESC LIMIT {limit}",
         Activity::COLUMNS,
         level_sql!("repo_grants", "r", "r.private = 0"),
     );
-    session.all(&sql, actor.params(vec![])).await
+    session.all(&sql, actor.params(params![before.unwrap_or(i64::MAX)])).await
 }

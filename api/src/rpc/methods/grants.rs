@@ -102,7 +102,7 @@ fn verb(scope: Scope, level: Option<Level>) -> String {
     level.map_or_else(|| "Revoked perm".to_owned(), |level| format!("Granted perm: `{}`", scope.permission(level)))
 }
 
-fn level_named(scope: Scope, perm: &str) -> Outcome<Level> {
+pub fn level_named(scope: Scope, perm: &str) -> Outcome<Level> {
     scope.parse("perm", perm).say(|| {
         match scope == Scope::RepoGroup
             && [Scope::Repo, Scope::UserGroup].iter().any(|other| other.level_named(perm).is_some())

@@ -11,7 +11,10 @@ use crate::rpc::waiting::wait_for;
 
 pub fn methods() -> Vec<Method> {
     vec![
-        Method::read("get_job", get_job).open_to(Users::Any("any user, for their own jobs"), InDialects::All),
+        Method::read("get_job", get_job).open_to(
+            Users::Any("any user, for their own jobs and for those that `get_pulls` gives them"),
+            InDialects::All,
+        ),
         Method::read("get_jobs", get_jobs).open_to(Users::Any("any user, for their own jobs"), InDialects::All),
         Method::change("cancel_job", cancel_job)
             .open_to(Users::Any("any user, for their own jobs"), InDialects::All)

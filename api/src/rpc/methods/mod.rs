@@ -7,6 +7,7 @@ mod history;
 mod jobs;
 mod locks;
 mod mirrors;
+mod owners;
 mod repo_groups;
 mod repos;
 mod server;
@@ -34,6 +35,7 @@ pub static SECTIONS: LazyLock<Vec<(&str, Vec<Method>)>> = LazyLock::new(|| {
         ("Jobs", jobs::methods()),
         ("Repository groups", repo_groups::methods()),
         ("Permissions", grants::methods()),
+        ("For owners", owners::methods()),
         ("Default permissions", defaults::methods()),
         ("Users", users::methods()),
         ("Keys, addresses and passwords", accounts::methods()),
@@ -62,6 +64,11 @@ pub fn find(name: &str) -> Option<(&'static Method, &'static str)> {
 /// Whether the actor may call a method at all, whatever their level on its object.
 pub fn is_open_to(name: &str, actor: &Actor, dialect: &Dialect) -> bool {
     find(name).is_some_and(|(method, _)| method.rule.admits(actor, dialect))
+}
+
+/// The names of a method's arguments, if there is such a method.
+pub fn arguments_of(name: &str) -> Option<impl Iterator<Item = &'static str> + use<>> {
+    find(name).map(|(method, _)| method.parameters.list.iter().map(|parameter| parameter.name.as_str()))
 }
 
 /// What every file of methods needs.

@@ -8,6 +8,7 @@ use repoyard_domain::access::Scope;
 use repoyard_domain::accounts::members;
 use repoyard_domain::repos::group_edits::{self, NewGroup};
 use repoyard_domain::repos::groups::{self, RepoGroup};
+use repoyard_domain::repos::transfer;
 
 use super::prelude::*;
 use super::repos::destination;
@@ -20,6 +21,13 @@ pub fn methods() -> Vec<Method> {
         Method::change("create_repo_group", create_repo_group),
         Method::change("update_repo_group", update_repo_group).begins_its_own_transaction(),
         Method::change("delete_repo_group", delete_repo_group),
+        Method::change("create_subgroup", create_subgroup)
+            .open_to(Users::WithRepoGroupLevel(Level::Admin), InDialects::All),
+        Method::change("edit_repo_group", edit_repo_group)
+            .open_to(Users::WithRepoGroupLevel(Level::Admin), InDialects::All)
+            .begins_its_own_transaction(),
+        Method::change("transfer_repo_group", transfer_repo_group)
+            .open_to(Users::Any("the owner of the group or of one above it"), InDialects::All),
     ]
 }
 
@@ -162,6 +170,8 @@ async fn update_repo_group(call: &mut Call, args: UpdateRepoGroup) -> Outcome<Ch
     let group = group_edits::describe(&mut call.session, &call.actor, group.id, args.description, owner)
         .await
         .or_say(failed)?;
+    // The level that was checked at the start may have been lost while this waited.
+    group.require(Level::Admin)?;
     Ok(Change::to_site(Changed {
         msg: format!("updated repository group ID:{} {}", group.id, group.name),
         repo_group: Some(RepositoryGroup::load(call, group).await?),
@@ -180,4 +190,68 @@ async fn delete_repo_group(call: &mut Call, args: DeleteRepoGroup) -> Outcome<Ch
         .await
         .say(|| format!("failed to delete repo group ID:{} {}", group.id, group.name))?;
     Ok(Change::to_site(Changed { msg: format!("deleted repo group ID:{} {}", group.id, group.name), repo_group: None }))
+}
+
+/// As `create_repo_group`, for the admins of the group that it is to be in.
+#[derive(Deserialize, JsonSchema)]
+struct CreateSubgroup {
+    repogroupid: Id,
+    /// Without a slash.
+    group_name: String,
+    description: Option<String>,
+    /// Starts with the grants of its parent.
+    #[serde(default)]
+    copy_permissions: bool,
+}
+
+async fn create_subgroup(call: &mut Call, args: CreateSubgroup) -> Outcome<Change<Changed>> {
+    let CreateSubgroup { repogroupid, group_name, description, copy_permissions } = args;
+    call.repo_group(&repogroupid).await?;
+    require_leaf(&group_name)?;
+    let new = CreateRepoGroup { group_name, description, owner: None, parent: Some(repogroupid), copy_permissions };
+    create_repo_group(call, new).await
+}
+
+fn require_leaf(name: &str) -> Result<(), Error> {
+    if names::tidy_path(name).contains('/') { Err(Error::invalid("group_name", "it has a slash")) } else { Ok(()) }
+}
+
+/// As `update_repo_group`, for the group's own admins. To move it they must be admins of its new parent too, and only site admins move one to the top.
+#[derive(Deserialize, JsonSchema)]
+struct EditRepoGroup {
+    repogroupid: Id,
+    /// Without a slash.
+    group_name: Option<String>,
+    description: Option<String>,
+    /// The group to move it to. An empty text or `/` is the top.
+    parent: Option<Id>,
+}
+
+async fn edit_repo_group(call: &mut Call, args: EditRepoGroup) -> Outcome<Change<Changed>> {
+    let EditRepoGroup { repogroupid, group_name, description, parent } = args;
+    let group = call.repo_group(&repogroupid).await?;
+    group_name.as_deref().map(require_leaf).transpose()?;
+    let parent = parent.filter(|parent| parent.key() != names::fold(names::parent(&group.name).unwrap_or_default()));
+    if parent.as_ref().is_some_and(|parent| parent.key().is_empty()) {
+        call.actor.require_admin()?;
+    }
+    // An unchanged name must not wait for the pushes to everything in the group.
+    let group_name = group_name.filter(|name| name.trim() != names::leaf(&group.name));
+    update_repo_group(call, UpdateRepoGroup { repogroupid, group_name, description, owner: None, parent }).await
+}
+
+/// Gives a repository group to another user. The former owner keeps only explicit grants.
+#[derive(Deserialize, JsonSchema)]
+struct TransferRepoGroup {
+    repogroupid: Id,
+    owner: Id,
+}
+
+async fn transfer_repo_group(call: &mut Call, args: TransferRepoGroup) -> Outcome<Change<Done>> {
+    let group = call.repo_group(&args.repogroupid).await?;
+    // First without a change, so that only who may transfer it learns which users exist.
+    transfer::transfer(&mut call.session, &call.actor, group.id, None).await?;
+    let owner = call.user(&args.owner).await?;
+    transfer::transfer(&mut call.session, &call.actor, group.id, Some(owner.id)).await?;
+    Ok(Change::to_site(Done::new(format!("Gave the group `{}` to `{}`", group.name, owner.name))))
 }

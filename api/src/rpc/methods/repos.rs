@@ -184,8 +184,14 @@ impl Settings {
         vcs: Vcs,
         repo: Option<&Repo>,
     ) -> Result<Options, Error> {
+        let mirror_interval = self.mirror_interval.as_deref().map(interval::parse).transpose()?;
+        if let Some(new) =
+            mirror_interval.flatten().filter(|new| repo.is_none_or(|repo| repo.mirror_interval != Some(*new)))
+        {
+            interval::require_allowed(&call.app.yard, &call.actor, new)?;
+        }
         Ok(Options {
-            mirror_interval: self.mirror_interval.as_deref().map(interval::parse).transpose()?,
+            mirror_interval,
             upstream: match clone_uri {
                 Some(typed) => Some(update::vet_upstream(&call.app.yard, &call.actor, &typed, vcs, repo).await?),
                 None => None,

@@ -5,6 +5,7 @@ use std::collections::BTreeMap;
 use repoyard_base::text::shorten;
 use repoyard_domain::access::globals::Globals;
 use repoyard_domain::access::{Scope, grants};
+use repoyard_domain::accounts::emails;
 use repoyard_domain::accounts::passwords::PasswordHash;
 use repoyard_domain::accounts::users::{self, Profile};
 
@@ -22,6 +23,8 @@ pub fn methods() -> Vec<Method> {
         Method::change("create_user", create_user).begins_its_own_transaction(),
         Method::change("update_user", update_user).begins_its_own_transaction(),
         Method::change("delete_user", delete_user),
+        Method::change("update_profile", update_profile)
+            .open_to(Users::Any("any user, for themselves"), InDialects::All),
     ]
 }
 
@@ -189,4 +192,23 @@ async fn delete_user(call: &mut Call, args: DeleteUser) -> Outcome<Change<Change
         .await
         .say(|| fill(call.dialect.words.delete_user_failed, user.id, &user.name))?;
     Ok(Change::to_site(Changed { msg: format!("deleted user ID:{} {}", user.id, user.name), user: None }))
+}
+
+/// Changes the caller's own names and main e-mail address. What is not given stays as it is.
+#[derive(Deserialize, JsonSchema)]
+struct UpdateProfile {
+    firstname: Option<String>,
+    lastname: Option<String>,
+    /// Nobody checks it, so an admin can still give it to another user.
+    email: Option<String>,
+}
+
+async fn update_profile(call: &mut Call, args: UpdateProfile) -> Outcome<Change<Done>> {
+    let user = call.own_user(&None).await?;
+    if let Some(address) = args.email.filter(|address| !address.trim().is_empty()) {
+        emails::choose_main(&mut call.session, &user, &address).await?;
+    }
+    let profile = Profile { firstname: args.firstname, lastname: args.lastname, ..Profile::default() };
+    users::update(&mut call.session, &user, profile).await?;
+    Ok(Change::to_site(Done::new(format!("Updated the profile of `{}`", user.name))))
 }

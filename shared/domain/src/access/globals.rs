@@ -30,6 +30,12 @@ pub enum Right {
 }
 
 impl Right {
+    /// Whether these flags give or withhold it, if they do either.
+    pub fn among(self, flags: &[String]) -> Option<bool> {
+        let (yes, no) = self.flags();
+        flags.iter().find(|flag| [yes, no].contains(&flag.as_str())).map(|flag| flag == yes)
+    }
+
     /// The flags that give and withhold it.
     fn flags(self) -> (&'static str, &'static str) {
         match self {

@@ -1,7 +1,7 @@
 //! E-mail addresses.
 //!
 //! Nobody checks an address that users add themselves, so it is only a claim, and yields to an admin's word.
-//! A main address, or an extra one that an admin gave, is reserved for its user.
+//! An address that an admin gave, main or extra, is reserved for its user.
 
 use repoyard_base::ids::UserId;
 use repoyard_base::names::{self, fold};
@@ -23,6 +23,7 @@ async fn holder(session: &mut Session, address: &str) -> Result<Option<UserId>> 
 pub(super) async fn users_of(session: &mut Session, address: &str) -> Result<Vec<User>> {
     let sql = format!(
         "SELECT {} FROM users u WHERE u.id IN (SELECT id FROM users WHERE email_key = $1 \
+         UNION SELECT id FROM users WHERE claimed_email_key = $1 \
          UNION SELECT user_id FROM extra_emails WHERE address_key = $1) ORDER BY u.id LIMIT {MOST_CLAIMANTS}",
         User::COLUMNS
     );
@@ -36,10 +37,30 @@ pub(super) async fn claim_as_main(session: &mut Session, user: UserId, typed: &s
         return Err(Error::exists("email", address));
     }
     drop_claims(session, &address).await?;
+    session.change("UPDATE users SET claimed_email_key = NULL WHERE id = $1", params![user]).await?;
     Ok(address)
 }
 
+/// Sets the main address that a user chose for themselves.
+pub async fn choose_main(session: &mut Session, user: &User, typed: &str) -> Result<()> {
+    if user.email.as_deref() == Some(typed.trim()) {
+        return Ok(());
+    }
+    let address = names::email("email", typed)?;
+    let (reserved, claimed) = match holder(session, &address).await? {
+        Some(holder) if holder != user.id => return Err(Error::exists("email", address)),
+        Some(_) => (Some(fold(&address)), None),
+        None => (None, Some(fold(&address))),
+    };
+    let delete = "DELETE FROM extra_emails WHERE address_key = $1 AND user_id = $2";
+    session.change(delete, params![fold(&address), user.id]).await?;
+    let update = "UPDATE users SET email = $2, email_key = $3, claimed_email_key = $4 WHERE id = $1";
+    session.change(update, params![user.id, address, reserved, claimed]).await.map(drop)
+}
+
 async fn drop_claims(session: &mut Session, address: &str) -> Result<()> {
+    let update = "UPDATE users SET email = NULL, claimed_email_key = NULL WHERE claimed_email_key = $1";
+    session.change(update, params![fold(address)]).await?;
     session.change("DELETE FROM extra_emails WHERE address_key = $1", params![fold(address)]).await.map(drop)
 }
 

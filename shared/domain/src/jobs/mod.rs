@@ -104,11 +104,29 @@ pub struct Filter {
 }
 
 /// Loads one of the actor's jobs; an admin's are all. One on the whole root may name any repository, so only admins see it.
+///
+/// A job that merges stands for many callers, and so is also open to the admins of its repository.
 pub async fn get(session: &mut Session, actor: &Actor, id: JobId) -> Result<Job> {
-    let job: Option<Job> =
-        session.optional(&format!("SELECT {} FROM jobs WHERE id = $1", Job::COLUMNS), params![id]).await?;
-    job.filter(|job| actor.admin || (job.user_id == actor.id && job.repo_id != RepoId::ROOT))
-        .ok_or_else(|| Error::not_found("job", id))
+    let missing = || Error::not_found("job", id);
+    let sql = format!("SELECT {} FROM jobs WHERE id = $1", Job::COLUMNS);
+    let job: Job = session.optional(&sql, params![id]).await?.ok_or_else(missing)?;
+    let is_own = actor.admin || (job.user_id == actor.id && job.repo_id != RepoId::ROOT);
+    let administers =
+        concat!("SELECT 1 FROM repos r WHERE r.id = $4 AND ", level_sql!("repo_grants", "r", "r.private = 0"), " = 3");
+    let is_shared = job.merge_key.is_some() && !actor.is_anonymous();
+    if is_own || (is_shared && session.exists(administers, actor.params(params![job.repo_id])).await?) {
+        return Ok(job);
+    }
+    Err(missing())
+}
+
+/// A repository's latest jobs of a kind that merges, whoever asked for them. They are for its admins.
+pub async fn shared<W: Work>(session: &mut Session, repo: RepoId, limit: u32) -> Result<Vec<Job>> {
+    let sql = format!(
+        "SELECT {} FROM jobs WHERE repo_id = $1 AND merge_key = $2 ORDER BY id DESC LIMIT {limit}",
+        Job::COLUMNS
+    );
+    session.all(&sql, params![repo, W::METHOD]).await
 }
 
 /// Newest first.

@@ -7,6 +7,7 @@ use repoyard_vcs::upstream::Upstream;
 use serde::{Deserialize, Serialize};
 
 use super::health;
+use crate::access::Level;
 use crate::accounts::users;
 use crate::jobs::{self, Job, Work};
 use crate::repos::{self, Repo};
@@ -40,8 +41,11 @@ impl Work for Pull {
     }
 
     async fn prepare_retry(&mut self, session: &mut Session, actor: &Actor, job: &Job) -> Result<()> {
-        actor.require_admin()?;
-        repos::require_still_there(session, actor, job).await
+        if self.sealed_uri.is_some() {
+            actor.require_admin()?;
+        }
+        repos::require_still_there(session, actor, job).await?;
+        repos::by_id(session, actor, job.repo_id).await?.require(Level::Admin)
     }
 }
 

@@ -110,7 +110,9 @@ pub async fn relocate(session: &mut Session, actor: &Actor, group: &RepoGroup, n
     for (_, old) in repos.into_iter().chain(rows_below(session, "repo_groups", group).await?) {
         let new = format!("{}{}", place.name, &old[group.name.len()..]);
         if let Err(cause) = names::check_extent(&new) {
-            return Err(Error::invalid("group_name", format!("`{old}` cannot move with it: {cause}")));
+            // A group's own admins may not be able to read all that is in it.
+            let what = if actor.admin { format!("`{old}`") } else { "something in it".to_owned() };
+            return Err(Error::invalid("group_name", format!("{what} cannot move with it: {cause}")));
         }
     }
     let (condition, prefix) = below(group);

@@ -4,8 +4,10 @@ use std::time::Duration;
 
 use repoyard_base::clock::Time;
 use repoyard_base::ids::RepoId;
-use repoyard_base::text::parse_duration;
+use repoyard_base::text::{format_duration, parse_duration};
 use repoyard_base::{Error, Result};
+
+use crate::{Actor, Yard};
 
 /// A failing mirror is still tried this often, or at its own interval if that is longer.
 const LONGEST_BACK_OFF: Duration = Duration::from_secs(6 * 3600);
@@ -20,6 +22,16 @@ pub fn parse(text: &str) -> Result<Option<Duration>> {
         interval if interval.as_secs() == 0 => Err(Error::invalid("mirror_interval", "it is less than a second")),
         interval => Ok(Some(interval)),
     }
+}
+
+/// Checks an interval that is new against `min_mirror_interval`.
+pub fn require_allowed(yard: &Yard, actor: &Actor, interval: Duration) -> Result<()> {
+    let least = yard.settings.min_mirror_interval;
+    if interval < least && !actor.admin {
+        let cause = format!("only an administrator may set less than {}", format_duration(least));
+        return Err(Error::invalid("mirror_interval", cause));
+    }
+    Ok(())
 }
 
 /// The repository's first slot after `now`, skipping ever more slots the more pulls have failed in a row.

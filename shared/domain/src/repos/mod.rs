@@ -264,6 +264,31 @@ pub async fn forks(session: &mut Session, actor: &Actor, repo: RepoId) -> Result
     select(session, actor, "r.parent_id = $4 AND r.name_key IS NOT NULL ORDER BY r.name_key", params![repo]).await
 }
 
+/// How a user stands to repositories.
+#[derive(Clone, Copy)]
+pub enum Tie {
+    Owned,
+    /// Others' on which the user, or one of their groups, has a grant.
+    Shared,
+    Followed,
+}
+
+pub async fn tied(session: &mut Session, actor: &Actor, tie: Tie, listing: &Listing) -> Result<Vec<Repo>> {
+    let tied = match tie {
+        Tie::Owned => "r.owner_id = $1",
+        Tie::Shared => {
+            "r.owner_id <> $1 AND r.id IN (SELECT object_id FROM repo_grants WHERE level > 0 AND (user_id = $1 \
+             OR user_group_id IN (SELECT user_group_id FROM memberships WHERE user_id = $1)))"
+        }
+        Tie::Followed => "r.id IN (SELECT repo_id FROM followers WHERE user_id = $1)",
+    };
+    select(session, actor, &format!("{tied} AND {}", listed(listing)), params![listing.pattern()?]).await
+}
+
+pub async fn is_followed(session: &mut Session, repo: RepoId, user: UserId) -> Result<bool> {
+    session.exists("SELECT 1 FROM followers WHERE repo_id = $1 AND user_id = $2", params![repo, user]).await
+}
+
 pub async fn failing_mirrors(session: &mut Session, actor: &Actor) -> Result<Vec<Repo>> {
     select(session, actor, "r.pull_failures > 0 AND r.name_key IS NOT NULL ORDER BY r.pull_failures DESC, r.id", vec![])
         .await
