@@ -11,7 +11,7 @@ use futures::{StreamExt, TryStreamExt, stream};
 use repoyard_base::{Error, IoContext, Result, blocking};
 use repoyard_domain::Staging;
 use repoyard_vcs::ByteStream;
-use tokio::sync::{OwnedSemaphorePermit, mpsc};
+use tokio::sync::mpsc;
 use tracing::Instrument;
 
 use crate::state::App;
@@ -117,7 +117,7 @@ pub async fn spool(app: &App, headers: &HeaderMap, body: Body) -> Result<Spooled
 }
 
 /// Sends `first` and then `rest`. If the client leaves or stops reading, the program behind `rest` ends and `slot` is freed.
-pub fn send(app: &App, first: Bytes, mut rest: ByteStream, slot: OwnedSemaphorePermit) -> Body {
+pub fn send(app: &App, first: Bytes, mut rest: ByteStream, slot: impl Send + 'static) -> Body {
     let (sender, mut receiver) = mpsc::channel(2);
     let patience = 5 * app.yard.settings.stall_limit;
     let pump = async move {

@@ -10,8 +10,8 @@ pub fn encode(text: impl AsRef<[u8]>) -> String {
     percent_encode(text.as_ref(), COMPONENT).to_string()
 }
 
-pub fn encode_path(path: &str) -> String {
-    percent_encode(path.as_bytes(), PATH).to_string()
+pub fn encode_path(path: impl AsRef<[u8]>) -> String {
+    percent_encode(path.as_ref(), PATH).to_string()
 }
 
 /// The decoded parts of a path. They are bytes, since a file's name need not be UTF-8.

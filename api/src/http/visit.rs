@@ -31,17 +31,24 @@ impl Visit {
     /// Call it after reading the request's body, which a client can hold back for as long as it likes.
     pub async fn transfer_slot(&self) -> Result<OwnedSemaphorePermit, Problem> {
         let slot = self.app.transfer_slot().await?;
+        self.confirm().await.map(|()| slot)
+    }
+
+    /// Checks, after a wait, that the caller may still read the repository.
+    pub async fn confirm(&self) -> Result<(), Problem> {
         let is_unchanged = self.app.yard.db.version().await?.generation == self.generation;
         if is_unchanged && self.actor.expiring_key().is_none() {
-            return Ok(slot);
+            return Ok(());
         }
         let actor = self.presented.identify(&self.app, &self.client).await?.actor;
         let now = repos::by_id(&mut self.app.yard.session(), &actor, self.repo.id).await?;
-        now.require_ready()?;
+        if self.repo.require_ready().is_ok() {
+            now.require_ready()?;
+        }
         // Another repository may lie at the old name by now.
         if now.name != self.repo.name {
             return Err(Error::Busy("the repository was moved just now".to_owned()).into());
         }
-        Ok(slot)
+        Ok(())
     }
 }

@@ -10,8 +10,8 @@ use std::sync::Arc;
 use std::time::Duration;
 
 use repoyard_base::{Error, Result};
-use repoyard_domain::Yard;
 use repoyard_domain::accounts::auth::Authenticator;
+use repoyard_domain::{Actor, Yard};
 use tokio::sync::OwnedSemaphorePermit;
 use tokio_util::sync::CancellationToken;
 use tokio_util::task::TaskTracker;
@@ -27,12 +27,22 @@ use crate::dialect::Dialect;
 /// How long a listing waits for those before it.
 const LISTING_PATIENCE: Duration = Duration::from_secs(300);
 
+const PAGE_PATIENCE: Duration = Duration::from_secs(10);
+
 /// A queue for reads that grow with the site, so that they leave cores, memory and connections to small calls.
 #[derive(Clone, Copy)]
 pub enum Lane {
     /// By far the longest, and so kept from holding up the others.
     Repos,
     Others,
+}
+
+/// What a page of a repository may cost. Each kind has its own places, so that slow pages do not hold up quick ones.
+#[derive(Clone, Copy)]
+pub enum Cost {
+    Light,
+    /// It runs `git` or `hg` over a history.
+    Heavy,
 }
 
 #[derive(Clone)]
@@ -49,7 +59,11 @@ pub struct Parts {
     transfers: Gate,
     /// Apart from `transfers`, whose holders may be waiting for the very repository that a push has locked.
     pushes: Gate,
+    /// The share of `transfers` that files, diffs and archives may take.
+    downloads: Gate,
     lanes: [Gate; 2],
+    /// By cost, for users and for anonymous visitors.
+    pages: [[Gate; 2]; 2],
 }
 
 impl Deref for App {
@@ -68,6 +82,9 @@ impl App {
         // Each listing can use two connections.
         let width = (cores / 2).min(yard.settings.database_connections as usize / 5).max(1);
         let lanes = [(); 2].map(|()| Gate::new(width, LISTING_PATIENCE, "listings"));
+        let downloads = Gate::new(most_transfers.div_ceil(2), 2 * yard.settings.stall_limit, "downloads");
+        let pages =
+            [(); 2].map(|()| [cores, cores.div_ceil(2)].map(|places| Gate::new(places, PAGE_PATIENCE, "pages")));
         let results = Results::default();
         let meters = Meters::new().map_err(Error::internal)?;
         let tasks = TaskTracker::new();
@@ -81,7 +98,9 @@ impl App {
             stop,
             transfers,
             pushes,
+            downloads,
             lanes,
+            pages,
         })))
     }
 
@@ -93,6 +112,16 @@ impl App {
     /// The same for storing a push that has been received.
     pub async fn storing_slot(&self) -> Result<OwnedSemaphorePermit> {
         self.pushes.enter().await
+    }
+
+    /// Comes before [`Self::transfer_slot`], so that half of those stay free for clones.
+    pub async fn download_slot(&self) -> Result<OwnedSemaphorePermit> {
+        self.downloads.enter().await
+    }
+
+    /// Crawlers are anonymous, and so get at most half of the cores for each kind of page, and no user's place.
+    pub async fn page_slot(&self, cost: Cost, actor: &Actor) -> Result<OwnedSemaphorePermit> {
+        self.pages[cost as usize][usize::from(actor.is_anonymous())].enter().await
     }
 
     pub async fn turn_in(&self, lane: Lane) -> Result<OwnedSemaphorePermit> {

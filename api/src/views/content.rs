@@ -1,14 +1,19 @@
 //! Diffs, files and archives.
 
-use axum::http::StatusCode;
-use axum::response::Response;
-use repoyard_base::text::decode_path;
-use repoyard_base::{Error, Result, names};
-use repoyard_vcs::{ArchiveFormat, Backend, ChangesetId, DiffStyle, Revision};
+use std::sync::Arc;
 
+use axum::http::{StatusCode, header};
+use axum::response::Response;
+use futures::{StreamExt, TryStreamExt, stream};
+use repoyard_base::{Error, Result, Vcs, names};
+use repoyard_vcs::{ArchiveFormat, Backend, ByteStream, Changeset, ChangesetId, DiffQuery, DiffStyle, Range, Revision};
+
+use super::Location;
 use super::download::{Download, TEXT};
 use crate::http::{Problem, Visit};
 
+const MOST_PATCHES: usize = 1000;
+const SVG: &str = "image/svg+xml";
 const BINARY: &str = "application/octet-stream";
 /// The image types that cannot hold a script.
 const IMAGES: [&str; 7] =
@@ -25,9 +30,51 @@ async fn resolve(visit: &Visit, backend: &dyn Backend, revision: &str) -> Result
 
 pub async fn diff(visit: &Visit, revision: &str, style: DiffStyle, as_attachment: bool) -> Result<Response, Problem> {
     let backend = visit.repo.open(&visit.app.yard)?;
-    let id = resolve(visit, &*backend, revision).await?;
-    let download = Download { visit, id: &id, file_name: as_attachment.then(|| format!("{}.diff", id.short())) };
-    download.send(backend.diff(&id, style), |_| (TEXT, as_attachment)).await
+    let Some((one, other)) = revision.split_once("...") else {
+        let id = resolve(visit, &*backend, revision).await?;
+        let download = Download { visit, version: id.to_string(), file_name: Some(format!("{}.diff", id.short())) };
+        return download.send(backend.diff(&id, style), |_| (TEXT, as_attachment)).await;
+    };
+    let one = resolve(visit, &*backend, one).await?;
+    let other = resolve(visit, &*backend, other).await?;
+    let file_name = Some(format!("{}_{}.diff", one.short(), other.short()));
+    let content = async {
+        let range = Range::between(&*backend, &one, &other).await?;
+        match style {
+            DiffStyle::Plain => backend.changes(&DiffQuery::between(range.before, range.end)).await,
+            DiffStyle::Patch => patches(visit, range).await,
+        }
+    };
+    Download { visit, version: format!("{one}...{other}"), file_name }.send(content, |_| (TEXT, as_attachment)).await
+}
+
+/// One patch after the other, oldest first. As in `git format-patch`, Git's merges have none.
+async fn patches(visit: &Visit, range: Range) -> Result<ByteStream> {
+    if range.changesets.len() > MOST_PATCHES {
+        return Err(Error::Limit(format!("the range has more than {MOST_PATCHES} changesets")));
+    }
+    let backend: Arc<dyn Backend> = visit.repo.open(&visit.app.yard)?.into();
+    let mut changesets = backend.describe(&range.changesets).await?;
+    changesets.retain(|changeset| visit.repo.vcs == Vcs::Hg || changeset.parents.len() < 2);
+    let patch = move |changeset: Changeset| {
+        let backend = backend.clone();
+        async move { backend.diff(&changeset.id, DiffStyle::Patch).await }
+    };
+    Ok(stream::iter(changesets.into_iter().rev()).then(patch).try_flatten().boxed())
+}
+
+/// The raw form of a diff that a page shows.
+pub async fn raw_changes(visit: &Visit, query: &DiffQuery, as_attachment: bool) -> Result<Response, Problem> {
+    let backend = visit.repo.open(&visit.app.yard)?;
+    let from = query.from.as_ref().map(ChangesetId::as_str).unwrap_or_default();
+    let file_name = Some(format!("{}.diff", query.to.short()));
+    let download = Download { visit, version: format!("{from}..{}", query.to), file_name };
+    download.send(backend.changes(query), |_| (TEXT, as_attachment)).await
+}
+
+/// Whether an `<img>` can show the raw view of a file with this name.
+pub fn is_image(name: &str) -> bool {
+    mime_guess::from_path(name).first_raw().is_some_and(|kind| kind == SVG || IMAGES.contains(&kind))
 }
 
 pub async fn archive(visit: &Visit, target: &str) -> Result<Response, Problem> {
@@ -45,41 +92,30 @@ pub async fn archive(visit: &Visit, target: &str) -> Result<Response, Problem> {
     let backend = visit.repo.open(&visit.app.yard)?;
     let id = resolve(visit, &*backend, revision).await?;
     let top_folder = format!("{}-{}", visit.repo.name.replace('/', "_"), id.short());
-    let download = Download { visit, id: &id, file_name: Some(format!("{top_folder}{suffix}")) };
+    let download = Download { visit, version: id.to_string(), file_name: Some(format!("{top_folder}{suffix}")) };
     download.send(backend.archive(&id, format, &top_folder), |_| (kind, true)).await
 }
 
 pub async fn file(visit: &Visit, as_attachment: bool) -> Result<Response, Problem> {
     let backend = visit.repo.open(&visit.app.yard)?;
-    let (id, path) = locate(visit, &*backend, &visit.rest[1..]).await?;
-    let name = decode_path(&path);
-    let guessed = mime_guess::from_path(&name).first_raw();
+    let file = Location::find(&visit.repo, &*backend, &visit.rest[1..], Location::is_file).await?;
+    let guessed = mime_guess::from_path(file.name()).first_raw();
+    // A browser asks so only for an image in a page, where no script runs.
+    let is_embedded =
+        visit.request.headers.get(header::ACCEPT).is_some_and(|kinds| kinds.as_bytes().starts_with(b"image/"));
     let present = |start: &[u8]| match guessed {
+        Some(SVG) if is_embedded => (SVG, as_attachment),
         Some(image) if IMAGES.contains(&image) => (image, as_attachment),
         Some(kind) if as_attachment && !can_run(kind) && kind != "text/plain" => (kind, true),
         _ if start.contains(&0) => (BINARY, true),
         _ => (TEXT, as_attachment),
     };
-    Download { visit, id: &id, file_name: Some(names::leaf(&name).to_owned()) }
-        .send(backend.file(&id, &path), present)
+    Download { visit, version: file.id.to_string(), file_name: Some(names::leaf(file.name()).to_owned()) }
+        .send(backend.file(&file.id, file.path()), present)
         .await
 }
 
 /// Whether a browser could run this type, or a page load it as a script or style.
 fn can_run(kind: &str) -> bool {
     ["html", "/xml", "+xml", "script", "css", "xsl", "wasm"].iter().any(|part| kind.contains(part))
-}
-
-/// Splits `REV/PATH`. A branch name may have slashes, and the revision may be left out.
-async fn locate(visit: &Visit, backend: &dyn Backend, parts: &[Vec<u8>]) -> Result<(ChangesetId, Vec<u8>)> {
-    for split in (1..parts.len().min(names::MAX_DEPTH)).chain([0]) {
-        let revision = decode_path(&parts[..split].join(&b'/'));
-        let path = parts[split..].join(&b'/');
-        if let Some(id) = Revision::parse(visit.repo.revision_or_landing(&revision)).find(backend).await?
-            && let Some(node) = backend.tree(&id).await?.find(&path).filter(|node| !node.is_folder)
-        {
-            return Ok((id, node.path().to_vec()));
-        }
-    }
-    Err(Error::not_found("revision or file", decode_path(&parts.join(&b'/'))))
 }

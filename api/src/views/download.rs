@@ -4,7 +4,7 @@ use axum::http::{HeaderMap, HeaderValue, StatusCode, header};
 use axum::response::{IntoResponse, Response};
 use futures::TryStreamExt;
 use repoyard_base::Result;
-use repoyard_vcs::{ByteStream, ChangesetId};
+use repoyard_vcs::ByteStream;
 
 use crate::http::{Problem, Visit, body, url};
 
@@ -12,8 +12,8 @@ pub const TEXT: &str = "text/plain; charset=utf-8";
 
 pub struct Download<'a> {
     pub visit: &'a Visit,
-    /// The changeset that the URL leads to, which fixes the content.
-    pub id: &'a ChangesetId,
+    /// The changesets that the URL leads to, which fix the content.
+    pub version: String,
     pub file_name: Option<String>,
 }
 
@@ -25,17 +25,19 @@ impl Download<'_> {
         present: impl FnOnce(&[u8]) -> (&'static str, bool),
     ) -> Result<Response, Problem> {
         let app = &self.visit.app;
-        let tag = format!("\"{}\"", self.id);
+        let tag = format!("\"{}\"", self.version);
         let mut headers = HeaderMap::new();
         headers.extend(HeaderValue::from_str(&tag).map(|tag| (header::ETAG, tag)));
         // Always asked about again, so that a revoked right holds.
         headers.insert(header::CACHE_CONTROL, HeaderValue::from_static("private, no-cache"));
         headers.insert(header::CONTENT_SECURITY_POLICY, HeaderValue::from_static("default-src 'none'; sandbox"));
+        headers.insert(header::VARY, HeaderValue::from_static("Accept"));
         let known = self.visit.request.headers.get(header::IF_NONE_MATCH).and_then(|tags| tags.to_str().ok());
         if known.is_some_and(|tags| tags.contains(&tag) || tags.trim() == "*") {
             return Ok((StatusCode::NOT_MODIFIED, headers).into_response());
         }
 
+        let share = app.download_slot().await?;
         let slot = self.visit.transfer_slot().await?;
         let mut content = content.await?;
         let first = content.try_next().await?.unwrap_or_default();
@@ -44,7 +46,7 @@ impl Download<'_> {
         let disposition =
             self.file_name.filter(|_| is_attachment).map_or_else(|| "inline".to_owned(), |name| attachment(&name));
         headers.extend(HeaderValue::from_str(&disposition).map(|value| (header::CONTENT_DISPOSITION, value)));
-        Ok((headers, body::send(app, first, content, slot)).into_response())
+        Ok((headers, body::send(app, first, content, (share, slot))).into_response())
     }
 }
 

@@ -3,6 +3,7 @@
 mod content;
 mod download;
 mod feed;
+mod location;
 
 use axum::http::StatusCode;
 use axum::response::Response;
@@ -10,7 +11,9 @@ use repoyard_base::text::{closest, decode_path};
 use repoyard_base::{Error, Result};
 use repoyard_vcs::DiffStyle;
 
+pub use self::content::{is_image, raw_changes};
 pub use self::feed::{journal, public_journal};
+pub use self::location::Location;
 use crate::http::{Presented, Problem, Visit};
 
 #[derive(Clone, Copy, PartialEq, Eq)]
