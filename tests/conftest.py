@@ -2,6 +2,7 @@ import itertools
 
 import pytest
 
+from support.browser import Browser
 from support.installation import Installation
 from support.relay import Relay
 from support.services import Postgres, Redis
@@ -115,3 +116,10 @@ def pushed(folder):
         return work
 
     return push
+
+
+@pytest.fixture
+def browser():
+    with Browser() as started:
+        yield started
+        assert [entry for entry in started.get_log("browser") if entry["source"] in ("security", "javascript")] == []

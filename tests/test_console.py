@@ -1,67 +1,16 @@
 """The web console, in a real browser and over plain HTTP."""
 
-import os
 import re
 import urllib.parse
 
-import pytest
-from selenium import webdriver
-from selenium.common.exceptions import WebDriverException
 from selenium.webdriver.common.by import By
 from selenium.webdriver.common.keys import Keys
 
 from support.api import Api, request
 from support.console import Visitor
-from support.services import program, until
 from support.vcs import run
 
 MARKUP = "<img src=x onerror=alert(1)><script>alert(2)</script>"
-
-
-class Browser(webdriver.Chrome):
-    def __init__(self):
-        options = webdriver.ChromeOptions()
-        options.binary_location = program("chromium")
-        flags = "headless disable-gpu disable-quic no-first-run no-proxy-server disable-background-networking"
-        flags += " disable-component-update disable-sync disable-dev-shm-usage" + " no-sandbox" * (os.geteuid() == 0)
-        for flag in [*flags.split(), "host-resolver-rules=MAP * ~NOTFOUND , EXCLUDE 127.0.0.1"]:
-            options.add_argument(f"--{flag}")
-        options.set_capability("goog:loggingPrefs", {"browser": "ALL"})
-        options.ignore_local_proxy_environment_variables()
-        super().__init__(options, webdriver.ChromeService(program("chromedriver")))
-
-    def one(self, selector):
-        return self.find_element(By.CSS_SELECTOR, selector)
-
-    def text(self, selector="main"):
-        return self.execute_script("return document.querySelector(arguments[0])?.innerText ?? ''", selector)
-
-    def shows(self, text, selector="main"):
-        until(lambda: text in self.text(selector), f"the page shows {text!r}")
-
-    def press(self, label):
-        """A live part may be replaced between finding its button and clicking it."""
-
-        def click():
-            try:
-                self.find_element(By.XPATH, f"//*[self::button or self::summary][normalize-space()='{label}']").click()
-            except WebDriverException:
-                return False
-            return True
-
-        until(click, f"{label} can be pressed")
-
-    def sign_in(self, user):
-        self.get(f"{user.url}/_admin/login")
-        self.one("[name=api_key]").send_keys(user.key, Keys.ENTER)
-        self.shows(user.name, ".me")
-
-
-@pytest.fixture
-def browser():
-    with Browser() as started:
-        yield started
-        assert [entry for entry in started.get_log("browser") if entry["source"] in ("security", "javascript")] == []
 
 
 def test_an_operator_pulls_cancels_and_makes_a_key(yard, browser, new_upstream):

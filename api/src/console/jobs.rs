@@ -71,6 +71,8 @@ struct OneJob {
     result: Option<String>,
     /// Headed lists of names from the result.
     lists: Vec<(&'static str, Vec<String>)>,
+    /// The rescan that this job was a preview of.
+    previewed: Option<Rescan>,
 }
 
 pub async fn one(viewer: Viewer, Path(id): Path<String>) -> Response {
@@ -80,6 +82,7 @@ pub async fn one(viewer: Viewer, Path(id): Path<String>) -> Response {
         let job = jobs::get(&mut session, user, JobId(id.parse().map_err(|_| Problem::not_found())?)).await?;
         let errors =
             jobs::attempt_errors(&mut session, std::slice::from_ref(&job)).await?.remove(&job.id).unwrap_or_default();
+        let mut previewed = None;
         let mut lists = match Task::of(&job)? {
             Task::Pull(_) => {
                 let pulled = job.outcome::<Pull>()?.unwrap_or_default();
@@ -88,15 +91,18 @@ pub async fn one(viewer: Viewer, Path(id): Path<String>) -> Response {
                     ("Left alone, since work was pushed here", pulled.left_alone),
                 ]
             }
-            Task::Rescan(_) => {
+            Task::Rescan(rescan) => {
+                let [removed, added] =
+                    if rescan.dry_run { ["Would be removed", "Would be added"] } else { ["Removed", "Added"] };
+                previewed = Some(rescan).filter(|rescan| rescan.dry_run && job.state == State::Succeeded);
                 let report = job.outcome::<Rescan>()?.unwrap_or_default();
                 let skipped =
                     report.skipped.iter().map(|skipped| format!("{}: {}", skipped.path, skipped.reason)).collect();
                 vec![
                     ("Skipped", skipped),
                     ("Missing", report.missing),
-                    ("Removed", report.removed),
-                    ("Added", report.added),
+                    (removed, report.removed),
+                    (added, report.added),
                 ]
             }
             _ => Vec::new(),
@@ -108,6 +114,7 @@ pub async fn one(viewer: Viewer, Path(id): Path<String>) -> Response {
             job,
             errors,
             lists,
+            previewed,
         })
     };
     viewer.respond(page).await

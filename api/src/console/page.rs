@@ -88,6 +88,11 @@ impl Viewer {
         self.actor.as_ref().filter(|actor| !actor.is_anonymous()).ok_or_else(Problem::sign_in)
     }
 
+    pub fn admin(&self) -> Result<&Actor, Problem> {
+        let user = self.user()?;
+        Ok(user.require_admin().map(|()| user)?)
+    }
+
     pub fn session(&self) -> Session {
         self.app.yard.session()
     }

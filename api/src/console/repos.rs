@@ -6,7 +6,9 @@ use askama::Template;
 use axum::response::Response;
 use repoyard_base::names;
 use repoyard_domain::Listing;
-use repoyard_domain::repos::{self, Repo, groups};
+use repoyard_domain::access::Level;
+use repoyard_domain::repos::groups::{self, RepoGroup};
+use repoyard_domain::repos::{self, Repo};
 
 use super::page::{Frame, Viewer};
 use super::show;
@@ -28,6 +30,8 @@ struct Repos {
     next: Option<String>,
     base_url: String,
     may_create: bool,
+    /// The group itself, if the visitor may read it.
+    own: Option<RepoGroup>,
 }
 
 #[derive(Default)]
@@ -50,6 +54,7 @@ pub async fn group_page(viewer: &Viewer, group: &str) -> Result<Response, Proble
     let mut folders = BTreeMap::<String, Folder>::new();
     // One row more than a page tells whether there is another.
     let mut listing = Listing { name: search.clone(), limit: Some(PAGE_ROWS + 1), offset };
+    let mut own = None;
     let repos = if search.is_some() {
         repos::list(&mut session, actor, &listing).await?
     } else {
@@ -57,8 +62,10 @@ pub async fn group_page(viewer: &Viewer, group: &str) -> Result<Response, Proble
         let prefix = if group.is_empty() { String::new() } else { format!("{group}/") };
         let mut id = None;
         for found in groups::list(&mut session, actor).await? {
-            id = id.or((found.name == group).then_some(found.id));
-            if names::parent(&found.name).unwrap_or_default() == group {
+            if found.name == group {
+                id = Some(found.id);
+                own = Some(found);
+            } else if names::parent(&found.name).unwrap_or_default() == group {
                 folders.entry(found.name).or_default().description = found.description;
             }
         }
@@ -74,7 +81,7 @@ pub async fn group_page(viewer: &Viewer, group: &str) -> Result<Response, Proble
         listing.offset = offset.saturating_sub(folders.len() as u32);
         match (id, group) {
             (Some(_), _) | (None, "") => repos::in_group(&mut session, actor, id, &listing).await?,
-            _ if folders.is_empty() => return Err(Problem::not_found()),
+            _ if folders.is_empty() => return settings_of(viewer, group).await,
             _ => Vec::new(),
         }
     };
@@ -96,5 +103,18 @@ pub async fn group_page(viewer: &Viewer, group: &str) -> Result<Response, Proble
         folders: folders.into_iter().take(PAGE_ROWS as usize).collect(),
         base_url: viewer.client.base_url.to_string(),
         may_create: viewer.may_call("create_repo"),
+        own,
     })
+}
+
+/// `/GROUP/settings` leads to the group's settings, unless something in the group has that name.
+async fn settings_of(viewer: &Viewer, path: &str) -> Result<Response, Problem> {
+    let name =
+        path.strip_suffix("/settings").or(path.strip_suffix("/settings/permissions")).ok_or_else(Problem::not_found)?;
+    let group = groups::get(&mut viewer.session(), viewer.actor()?, &name.into()).await?;
+    // Here `_1` means a repository, not the group with that id.
+    if names::fold(&group.name) != names::fold(name) {
+        return Err(Problem::not_found());
+    }
+    Ok(viewer.redirect(&format!("/_admin/repo_groups/{}/edit", url::encode_path(group.name)), None))
 }

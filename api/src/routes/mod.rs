@@ -85,7 +85,7 @@ fn request_id(request: &Request) -> String {
 }
 
 fn without_prefix(uri: &Uri, prefix: &str) -> Option<Uri> {
-    if prefix.is_empty() || PROBES.contains(&uri.path()) {
+    if prefix.is_empty() || PROBES.contains(&uri.path()) || uri.path() == "/robots.txt" {
         return Some(uri.clone());
     }
     let rest = uri

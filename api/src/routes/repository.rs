@@ -20,6 +20,10 @@ pub async fn route(State(app): State<App>, Extension(client): Extension<Client>,
     let query = Query::of(&request.uri);
     let mut content = Some(content);
     let is_wire = wire::is_meant(&request.method, &parts, &query);
+    // Not a route, so that a repository of that name can still be cloned.
+    if request.uri.path() == "/robots.txt" && !is_wire {
+        return console::robots();
+    }
     let accept = request.headers.get(header::ACCEPT).and_then(|accept| accept.to_str().ok());
     let for_browser = (!is_wire && accept.is_some_and(|accept| accept.contains("text/html")))
         .then(|| (request.headers.clone(), request.uri.clone()));
