@@ -6,10 +6,10 @@ import re
 import tempfile
 from pathlib import Path
 
-from bench import bare, beside, crowded, embedded, scaled
+from bench import bare, beside, crowded, embedded, pages, scaled
 from support.api import Api
 
-PARTS = ["beside", "bare", "embedded", "scaled", "crowded"]
+PARTS = ["beside", "pages", "bare", "embedded", "scaled", "crowded"]
 
 
 def main() -> None:
@@ -22,10 +22,15 @@ def main() -> None:
     parts = options.only or PARTS
     model = re.search(r"model name\s*: (.*)", Path("/proc/cpuinfo").read_text())
     print(f"{len(os.sched_getaffinity(0))} cores of {model[1] if model else 'an unknown processor'}")
+    kallithea = None
+    if options.kallithea:
+        url, key, root = options.kallithea
+        kallithea = Api(url.rstrip("/"), key), Path(root)
     with tempfile.TemporaryDirectory() as scratch:
-        if "beside" in parts and options.kallithea:
-            url, key, root = options.kallithea
-            beside.run(Path(scratch) / "beside", Api(url.rstrip("/"), key), Path(root))
+        if "beside" in parts and kallithea:
+            beside.run(Path(scratch) / "beside", *kallithea)
+        if "pages" in parts:
+            pages.run(Path(scratch) / "pages", kallithea)
         if "bare" in parts:
             bare.run(Path(scratch) / "bare")
         if "embedded" in parts:
