@@ -269,8 +269,9 @@ impl History for Hg {
     }
 
     async fn check(&self) -> Result<()> {
-        let look =
-            |path: &Path| Ok((layout::requirements(path)?, layout::is_ordinary(path) && !layout::has_hgrc(path)));
+        let look = |path: &Path| {
+            Ok((layout::requirements(path)?, layout::is_ordinary(path) && !layout::may_have_settings(path)?))
+        };
         let (requirements, is_plain) = self.files("read the repository", look).await?;
         if let Some(extension) = requirements.iter().find(|one| ["largefiles", "lfs"].contains(&one.as_str())) {
             return Err(Error::Vcs(format!("it needs Mercurial's extension `{extension}`, which is not supported")));

@@ -107,6 +107,23 @@ pub(super) fn has_hgrc(path: &Path) -> bool {
     is_filled(&path.join(".hg/hgrc")) || path.join(".hg/sharedpath").exists()
 }
 
+/// False only if its hgrc is plainly what `hg clone` leaves: comments, paths and a user name. On anything else, ask Mercurial.
+pub(super) fn may_have_settings(path: &Path) -> io::Result<bool> {
+    let text = String::from_utf8_lossy(&read_or_empty(&path.join(".hg/hgrc"))?).into_owned();
+    let mut section = "";
+    let is_idle = |line| match line {
+        "[paths]" | "[ui]" => {
+            section = line;
+            true
+        }
+        _ if line.is_empty() || line.starts_with('#') => true,
+        _ => [("[paths]", "default = "), ("[ui]", "username = ")]
+            .iter()
+            .any(|(place, start)| section == *place && line.starts_with(start)),
+    };
+    Ok(path.join(".hg/sharedpath").exists() || !text.split(['\n', '\r']).all(is_idle))
+}
+
 pub(super) fn inherits_settings(path: &Path) -> io::Result<bool> {
     let includes = String::from_utf8_lossy(&read_or_empty(&path.join(".hg/hgrc"))?).contains("%include");
     Ok(includes || shared_path(path)?.is_some())
