@@ -120,14 +120,17 @@ def test_a_fork_is_compared_with_its_parent_by_those_who_may_read_both(admin, pr
     assert "mine" not in words(page(reader, "g/r/forks"))
 
 
-ADDRESSES = """ summary files files/tip files/tip/src/ files/{0}/NEWS annotate/{0}/NEWS files/{0}/NEWS?annotate=1 changelog
-    changelog/{0}/NEWS changeset/{0} changeset/tip changeset/{0}...{0} compare compare/rev@{0}...rev@tip refs branches tags
-    diff/NEWS?diff1={0}&diff2=tip diff-2way/NEWS?diff2={0} diff/NEWS?diff2={0}&diff=raw history/{0}/NEWS authors/{0}/NEWS
-    edit/{0}/NEWS changelog_details/{0} forks fork followers statistics settings settings/permissions settings/advanced
-    settings/remote settings/fields settings/statistics changeset-diff/{0}...{0}"""
-OF_THE_SITE = """my_account my_account/api_keys my_account/repos my_account/watched my_account/perms journal public_journal
-    create_repository repos repos/g/r users users/new users/2/edit users/2/edit/ips user_groups repo_groups repo_groups/new
-    repo_groups/g/edit repo_groups/g/edit/permissions permissions permissions/ips defaults settings settings/mapping"""
+ADDRESSES = """
+    summary files files/tip files/tip/src/ files/{0}/NEWS annotate/{0}/NEWS files/{0}/NEWS?annotate=1 changelog
+    changelog/{0}/NEWS changeset/{0} changeset/tip changeset/{0}...{0} compare compare/rev@{0}...rev@tip refs branches
+    tags diff/NEWS?diff1={0}&diff2=tip diff-2way/NEWS?diff2={0} diff/NEWS?diff2={0}&diff=raw history/{0}/NEWS
+    authors/{0}/NEWS edit/{0}/NEWS changelog_details/{0} forks fork followers statistics settings settings/permissions
+    settings/advanced settings/remote settings/fields settings/statistics changeset-diff/{0}...{0}"""
+OF_THE_SITE = """
+    my_account my_account/api_keys my_account/repos my_account/watched my_account/perms journal public_journal
+    create_repository repos repos/g/r users users/new users/2/edit users/2/edit/ips user_groups repo_groups
+    repo_groups/new repo_groups/g/edit repo_groups/g/edit/permissions permissions permissions/ips defaults settings
+    settings/mapping"""
 
 
 def test_kallitheas_addresses_lead_somewhere_but_not_for_a_stranger(admin, project):
