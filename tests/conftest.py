@@ -4,6 +4,7 @@ import pytest
 
 from support.browser import Browser
 from support.installation import Installation
+from support.receiver import Receiver
 from support.relay import Relay
 from support.services import Postgres, Redis
 from support.upstream import Upstream
@@ -123,3 +124,10 @@ def browser():
     with Browser() as started:
         yield started
         assert [entry for entry in started.get_log("browser") if entry["source"] in ("security", "javascript")] == []
+
+
+@pytest.fixture
+def receiver():
+    started = Receiver()
+    yield started
+    started.close()

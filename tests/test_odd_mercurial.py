@@ -178,4 +178,13 @@ def test_the_main_flows_work_with_every_mercurial(yard, pushed, folder, which):
     views = ["", "changeset/tip", "changeset-patch/tip", "archive/tip.zip", "feed/rss"]
     assert {admin.get(f"r/{view}").status for view in views} == {200}
     assert admin("get_repo_nodes", repoid="r", root_path="/") == [{"name": "a", "type": "file"}]
+
+    admin("create_repo", repo_name="copy")
+    admin("create_push_mirror", repoid="r", push_uri=admin.remote("copy"))
+    admin("push_to_mirrors", repoid="r", wait=True)
+    assert refs(admin, "copy")["bookmarks"] == {"mark": work.head()}
+    admin("set_branch_rule", repoid="r", pattern="mark")
+    work("bookmark", "--delete", "mark")
+    assert "mark" in work.attempt("push", "-B", "mark", admin.remote("r"))[1]
+    assert refs(admin, "r")["bookmarks"] == {"mark": work.head()}
     assert not admin("get_jobs", state="failed")

@@ -33,6 +33,21 @@ RULES = {
     "edit_repo_group": ("repo_admin", {**GROUP, "description": "{role}"}),
     "transfer_repo_group": ("site_admin", {**GROUP, "owner": "admin"}),
     "update_profile": ("outsider", {"firstname": "{role}"}),
+    "create_webhook": ("repo_admin", {**REPO, "url": "{receiver}", "events": "mirror"}),
+    "get_webhooks": ("repo_admin", REPO),
+    "get_webhook_deliveries": ("repo_admin", {"webhook_id": 1}),
+    "resend_webhook_delivery": ("repo_admin", {"webhook_id": 1, "delivery_id": 1}),
+    "delete_webhook": ("repo_admin", {"webhook_id": "{second}"}),
+    "create_pull_hook": ("repo_admin", REPO),
+    "get_pull_hooks": ("repo_admin", REPO),
+    "delete_pull_hook": ("repo_admin", {**REPO, "pull_hook_id": "{first}"}),
+    "create_push_mirror": ("repo_admin", {**REPO, "push_uri": "{copy}-{role}"}),
+    "get_push_mirrors": ("repo_admin", REPO),
+    "push_to_mirrors": ("repo_admin", {**REPO, "wait": True}),
+    "delete_push_mirror": ("repo_admin", {**REPO, "push_mirror_id": "{first}"}),
+    "set_branch_rule": ("repo_admin", {**REPO, "pattern": "{role}"}),
+    "get_branch_rules": ("reader", REPO),
+    "delete_branch_rule": ("repo_admin", {**REPO, "pattern": "{role}"}),
     "get_kept_tips": ("repo_admin", REPO),
     "restore_kept_tip": ("repo_admin", {**REPO, "raw_id": "{kept}", "name": "{role}"}),
     "drop_kept_tip": ("repo_admin", {"repoid": "g/doomed-{role}", "raw_id": "{kept}"}),
@@ -106,6 +121,7 @@ OPEN_IN_RHODECODE = {
     "edit_repo_group",
 }
 OPEN_IN_RHODECODE |= {"pull_mirror", "get_pulls", "set_repo_member", "remove_repo_member"}
+OPEN_IN_RHODECODE |= {method for method in RULES if any(word in method for word in ("hook", "push", "branch_rule"))}
 
 
 def lowest_role(method, dialect):
@@ -114,7 +130,7 @@ def lowest_role(method, dialect):
     return OPENED_BY_KALLITHEA.get(method, RULES[method][0]) if dialect.startswith("kallithea") else RULES[method][0]
 
 
-def populate(admin, upstream, stalled):
+def populate(admin, upstream, stalled, receiver):
     callers = {role: admin.add_user(role, admin=role == "site_admin") for role in ROLES[1:]}
     admin.add_user("other")
     admin("create_user_group", group_name="team")
@@ -132,27 +148,40 @@ def populate(admin, upstream, stalled):
         grant = {"userid": role, "perm": f"group.{level}", "apply_to_children": "all"}
         admin("grant_user_permission_to_repo_group", **GROUP, **grant)
 
+    admin("create_webhook", **REPO, url=receiver.url, events="repo")
+    for name in ("q", "r"):
+        admin("update_repo", repoid=1, name=name)
+    for role in ROLES[-2:]:
+        admin("create_repo", repo_name=f"copy-{role}", repo_type="git")
+
     stalled.stall()
     job = admin("create_repo", repo_name="slow", repo_type="git", clone_uri=stalled.url, wait=False)["job_id"]
     admin("cancel_job", jobid=job)
     values = {"job": job, "kept": upstream.work.head(), "key": admin("create_api_key", **OTHER)["key_id"]}
+    values |= {"receiver": receiver.url, "copy": admin.remote("copy")}
     return {"anonymous": Api(admin.url, ""), **callers}, values
 
 
 @pytest.mark.parametrize("dialect", ["standard", "kallithea-0.7", "rhodecode-1.4"])
-def test_each_method_admits_exactly_its_roles(either_yard, new_upstream, dialect):
+def test_each_method_admits_exactly_its_roles(either_yard, new_upstream, receiver, dialect):
     admin = either_yard.start(dialect=dialect).admin
     registered = request(f"{admin.url}/_admin/api/openrpc.json").json()["methods"]
     assert {method["name"] for method in registered} == set(RULES)
-    callers, values = populate(admin, new_upstream("git"), new_upstream("git"))
+    callers, values = populate(admin, new_upstream("git"), new_upstream("git"), receiver)
 
     for method, (_, template) in RULES.items():
         for role in ROLES:
+            # The two roles that may delete something each delete the one that they made.
+            values["first"] = 2 if role == "site_admin" else 1
+            values["second"] = values["first"] + 1
             args = {k: v.format(role=role, **values) if isinstance(v, str) else v for k, v in template.items()}
             last_change = admin("get_audit_log", limit=1)
             reply = callers[role].reply(method, **args)
             if ROLES.index(role) >= ROLES.index(lowest_role(method, dialect)):
                 assert reply["error"] is None and reply["result"] is not None, (method, role, reply)
+                if method == "create_push_mirror":
+                    # Its first push must not reach the audit log during a later check.
+                    admin("push_to_mirrors", **REPO, wait=True)
             else:
                 assert reply["result"] is None, (method, role, reply)
                 assert reply.get("error_code", "not_found") in ("invalid_api_key", "forbidden", "not_found"), reply
@@ -163,6 +192,9 @@ def test_each_method_admits_exactly_its_roles(either_yard, new_upstream, dialect
 def test_hidden_and_missing_repositories_answer_alike(yard, dialect):
     admin = yard.start(dialect=dialect).admin
     outsider, methods = admin.add_user("outsider"), {m: a for m, (_, a) in RULES.items() if "repoid" in a}
+    methods = {
+        m: {k: 1 if k.endswith("_id") and k != "raw_id" else v for k, v in a.items()} for m, a in methods.items()
+    }
 
     def replies():
         return {method: outsider.reply(method, **{**args, "repoid": "secret"}) for method, args in methods.items()}

@@ -8,6 +8,7 @@ mod state;
 mod http;
 
 mod monitoring;
+mod pull_hook;
 mod rest;
 pub mod rpc;
 mod views;

@@ -71,7 +71,8 @@ async fn serve(role: Role, settings: Settings, dialect: &'static Dialect) -> Res
             // It answers for as long as the process lives, also while that drains.
             tokio::spawn(listener.serve(routes, yard.settings.stall_limit, CancellationToken::new()));
         }
-        repoyard_worker::run(condition, stop.clone()).await
+        let show_job = Arc::new(move |yard, actor, job| repoyard_api::rpc::show_job(yard, dialect, actor, job));
+        repoyard_worker::run(condition, show_job, stop.clone()).await
     };
     tokio::try_join!(api, worker)?;
     // Closing folds SQLite's log into its file, so that a stopped server can be backed up by copying that.

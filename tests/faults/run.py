@@ -13,6 +13,7 @@ from faults.cluster import Cluster
 from faults.mischief import Mischief
 from faults.workload import RACES, Workload
 from support.api import Json
+from support.receiver import Receiver
 from support.services import until
 from support.upstream import Upstream
 from support.vcs import verify
@@ -49,7 +50,8 @@ def fault_run(folder: Path, binaries: Path, size: Size, seed: int) -> dict[str, 
         ]
         for upstream in upstreams:
             upstream.delay = 0.05
-        workload, faults = Workload(cluster, upstreams, folder), Counter[str]()
+        receiver = cleanup.enter_context(contextlib.closing(Receiver()))
+        workload, faults = Workload(cluster, upstreams, folder, receiver), Counter[str]()
 
         bystander = Bystander(cluster, folder)
         mischief = Mischief(cluster, bystander)
@@ -70,7 +72,8 @@ def fault_run(folder: Path, binaries: Path, size: Size, seed: int) -> dict[str, 
             for task in running:
                 task.result()
 
-        figures = check_jobs(cluster, workload) | check_repositories(cluster, workload)
+        figures = check_jobs(cluster, workload) | check_listeners(cluster, workload)
+        figures |= check_repositories(cluster, workload)
         figures["longest_wait_of_others"] = bystander.longest
         return {"seed": seed, "seconds": round(time.monotonic() - started), "faults": dict(faults), **figures}
 
@@ -86,7 +89,8 @@ def check_jobs(cluster: Cluster, workload: Workload) -> dict[str, Json]:
     assert {job for (job,) in rows("SELECT id FROM jobs WHERE user_id > 0")} == workload.accepted, (
         "jobs were lost or made twice"
     )
-    failures = rows("SELECT error_code, method, error FROM jobs WHERE state = 'failed'")
+    # A push mirror's target suffers the faults too; `check_listeners` sees that it catches up.
+    failures = rows("SELECT error_code, method, error FROM jobs WHERE state = 'failed' AND method <> 'push_to_mirrors'")
     # A pull is forbidden once its fork's parent has been deleted.
     assert not (odd := [row for row in failures if row[0] not in {*RACES, "forbidden"}]), (
         f"faults failed jobs: {odd[:5]}"
@@ -97,6 +101,16 @@ def check_jobs(cluster: Cluster, workload: Workload) -> dict[str, Json]:
 
     rescued = int(rows("SELECT COUNT(*) FROM jobs WHERE rescues > 0")[0][0])
     return {"accepted": len(workload.accepted), "kinds": counts("method"), "ends": counts("state"), "rescued": rescued}
+
+
+def check_listeners(cluster: Cluster, workload: Workload) -> dict[str, Json]:
+    admin, requests = cluster.apis[0].process.admin, workload.receiver.requests
+    until(lambda: workload.acknowledged_heads <= {one.json["after"] for one in requests}, "every push was delivered")
+    until(lambda: not cluster.rows("SELECT id FROM push_mirrors WHERE sent < changes"), "push mirrors catch up", 240)
+    for vcs in ("git", "hg"):
+        source, copy = (admin("get_repo_refs", repoid=f"{name}-{vcs}") for name in ("pushed", "copy"))
+        assert source == copy, f"the push mirror differs from its source: {source}, {copy}"
+    return {"pushes": len(workload.acknowledged_heads), "deliveries": len(requests)}
 
 
 def check_repositories(cluster: Cluster, workload: Workload) -> dict[str, Json]:

@@ -7,6 +7,7 @@ from pathlib import Path
 
 from faults.cluster import Cluster
 from support.api import Json
+from support.receiver import Receiver
 from support.upstream import Upstream
 from support.vcs import Work, run
 
@@ -17,16 +18,26 @@ MOST_REPOSITORIES = 40
 
 
 class Workload:
-    def __init__(self, cluster: Cluster, upstreams: list[Upstream], folder: Path) -> None:
+    def __init__(self, cluster: Cluster, upstreams: list[Upstream], folder: Path, receiver: Receiver) -> None:
         self.cluster, self.upstreams = cluster, upstreams
         self.accepted: set[str] = set()
         self.stop = threading.Event()
         self.pushers = [Work.new(vcs, folder / f"pusher-{vcs}") for vcs in ("git", "hg")]
         # The last push to each repository that the server acknowledged.
         self.acknowledged: dict[str, str] = {}
+        self.acknowledged_heads: set[str] = set()
+        self.receiver = receiver
         for work in self.pushers:
             self.call(f"pushed-{work.vcs}", "create_repo", repo_name=f"pushed-{work.vcs}", repo_type=work.vcs)
+            self.add_listeners(work.vcs)
         self.add_repository_that_needs_repacking()
+
+    def add_listeners(self, vcs: str) -> None:
+        """The push mirror's target is served by one of the processes that the faults hit."""
+        name, target = f"pushed-{vcs}", self.cluster.apis[0].process.admin.remote(f"copy-{vcs}")
+        self.call(f"copy-{vcs}", "create_repo", repo_name=f"copy-{vcs}", repo_type=vcs)
+        self.call(f"mirror-{vcs}", "create_push_mirror", repoid=name, push_uri=target)
+        self.call(f"hook-{vcs}", "create_webhook", repoid=name, url=self.receiver.url, events="push")
 
     def add_repository_that_needs_repacking(self) -> None:
         reply = self.call("packs", "create_repo", repo_name="packs", repo_type="git", clone_uri=self.upstreams[0].url)
@@ -77,3 +88,4 @@ class Workload:
             head, name = work.commit(), f"pushed-{work.vcs}"
             if work.push(chance.choice(self.cluster.apis).process.admin.remote(name))[0]:
                 self.acknowledged[name] = head
+                self.acknowledged_heads.add(head)

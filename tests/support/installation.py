@@ -86,6 +86,7 @@ class Installation:
             "repo_root": folder / "root",
             "admin_key": ADMIN_KEY,
             "upstream_allow": "127.0.0.1",
+            "webhook_allow": "127.0.0.1",
             "retry_seconds": 0.1,
             "drain_seconds": 1,
             **settings,

@@ -10,7 +10,7 @@ use repoyard_domain::accounts::auth::Credential;
 use serde_json::{Map, Value};
 
 use super::page::Viewer;
-use super::sign_in;
+use super::{hooks, sign_in};
 use crate::http::url::{Query, encode_path};
 use crate::http::{Presented, Problem};
 use crate::rpc::{self, Answer};
@@ -28,13 +28,18 @@ pub async fn perform(viewer: Viewer, Path(method): Path<String>, content: Body) 
             return Ok(viewer.redirect(&back, Some(Err("The two new passwords differ."))));
         }
         let arguments: Map<_, _> = names.filter_map(|name| Some((name.to_owned(), argument(&form, name)?))).collect();
-        let Answer { result, job } = match rpc::dispatch(&viewer.app, user.clone(), None, &method, arguments).await {
-            Ok(answer) => answer,
-            Err(failure) => return Ok(viewer.redirect(&back, Some(Err(failure.explanation())))),
-        };
+        let Answer { result, job } =
+            match rpc::dispatch(&viewer.app, &viewer.client, user.clone(), None, &method, arguments).await {
+                Ok(answer) => answer,
+                Err(failure) => return Ok(viewer.redirect(&back, Some(Err(failure.explanation())))),
+            };
 
         let result = result.in_memory().cloned().unwrap_or_default();
         let result: Value = serde_json::from_slice(&result).unwrap_or_default();
+        if let Some(secret) = result["secret"].as_str() {
+            let url = result["url"].as_str().filter(|_| method == "create_pull_hook");
+            return hooks::show_secret(&viewer, secret, url, &back).await;
+        }
         let mut response = match job {
             Some(job) => viewer.redirect(&format!("/_admin/jobs/{job}"), None),
             None => {
@@ -59,6 +64,7 @@ pub async fn perform(viewer: Viewer, Path(method): Path<String>, content: Body) 
 fn argument(form: &Query, name: &str) -> Option<Value> {
     match name {
         "wait" => return Some(false.into()),
+        "events" => return Some(form.all(name).collect::<Vec<_>>().join(" ").into()),
         "repoid" => return form.number::<i64>(name).map(Value::from),
         _ => {}
     }

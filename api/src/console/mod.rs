@@ -5,6 +5,7 @@ mod actions;
 mod admin;
 mod chart;
 mod choices;
+mod hooks;
 mod jobs;
 mod members;
 mod mine;
@@ -58,6 +59,8 @@ pub fn routes() -> Router<App> {
         .route("/_admin/user_groups/{*rest}", get(admin::user_groups::one))
         .route("/_admin/repo_groups", get(admin::repo_groups::list))
         .route("/_admin/repo_groups/{*rest}", get(admin::repo_groups::one))
+        .route("/_admin/webhooks", get(hooks::of_site))
+        .route("/_admin/webhooks/{id}", get(hooks::deliveries))
         .route("/_admin/permissions", get(admin::site::permissions))
         .route("/_admin/settings/mapping", get(admin::site::rescan))
         .route("/_admin/jobs", get(jobs::list))

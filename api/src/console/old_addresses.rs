@@ -8,7 +8,7 @@ use super::page::Viewer;
 use crate::http::url::encode_path;
 use crate::state::App;
 
-const MOVED: [(&str, &str); 19] = [
+const MOVED: [(&str, &str); 20] = [
     ("/_admin", "/"),
     ("/_admin/", "/"),
     ("/_admin/repos", "/"),
@@ -21,6 +21,7 @@ const MOVED: [(&str, &str); 19] = [
     ("/_admin/auth", "/_admin/users"),
     ("/_admin/settings", "/_admin/operations"),
     ("/_admin/settings/{*rest}", "/_admin/operations"),
+    ("/_admin/settings/hooks", "/_admin/webhooks"),
     ("/_admin/admin", "/_admin/operations"),
     ("/_admin/public_journal_atom", "/_admin/public_journal/atom"),
     ("/_admin/public_journal_rss", "/_admin/public_journal/rss"),

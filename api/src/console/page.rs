@@ -173,14 +173,16 @@ impl Viewer {
         }
     }
 
-    /// Redirects to one of our own pages; to the first page if `path` is anything else.
-    pub fn redirect(&self, path: &str, notice: Option<Result<&str, &str>>) -> Response {
+    /// The address of one of our own pages; of the first page if `path` is anything else.
+    pub fn own_address(&self, path: &str) -> String {
         let is_ours = path.starts_with('/')
             && !path.starts_with("//")
             && path.bytes().all(|byte| byte.is_ascii_graphic() && byte != b'\\');
-        let mut response =
-            Redirect::to(&format!("{}{}", self.app.yard.settings.url_prefix, if is_ours { path } else { "/" }))
-                .into_response();
+        format!("{}{}", self.app.yard.settings.url_prefix, if is_ours { path } else { "/" })
+    }
+
+    pub fn redirect(&self, path: &str, notice: Option<Result<&str, &str>>) -> Response {
+        let mut response = Redirect::to(&self.own_address(path)).into_response();
         if let Some(notice) = notice {
             let text = notice.map_or_else(|bad| format!("-{bad}"), |good| format!("+{good}"));
             self.set_cookie(&mut response, NOTICE, &url::encode(shorten(&text, 300)), Duration::from_secs(60));

@@ -53,13 +53,12 @@ fn is_gzip(headers: &HeaderMap) -> Result<bool> {
 
 /// Reads a whole body into memory. The limit applies before and after decompression.
 pub async fn read(app: &App, headers: &HeaderMap, body: Body, limit: usize) -> Result<Bytes> {
-    let too_large = move || Error::Limit(format!("the request body is larger than {} MB", limit >> 20));
     let mut upload = Upload::new(app, body);
     let mut content = Vec::new();
     while let Some(chunk) = upload.next().await? {
         if content.len() + chunk.len() > limit {
             upload.discard(MOST_DISCARDED_BYTES).await;
-            return Err(too_large());
+            return Err(too_large(limit));
         }
         content.extend_from_slice(&chunk);
     }
@@ -69,9 +68,31 @@ pub async fn read(app: &App, headers: &HeaderMap, body: Body, limit: usize) -> R
     blocking(move || {
         let mut plain = Vec::new();
         let read = flate2::read::GzDecoder::new(&content[..]).take(limit as u64 + 1).read_to_end(&mut plain);
-        if read.map_err(|error| Error::invalid("body", error))? > limit { Err(too_large()) } else { Ok(plain.into()) }
+        if read.map_err(|error| Error::invalid("body", error))? > limit {
+            Err(too_large(limit))
+        } else {
+            Ok(plain.into())
+        }
     })
     .await
+}
+
+/// Shows each piece of a body to `visit`, and keeps none.
+pub async fn inspect(app: &App, body: Body, limit: usize, mut visit: impl FnMut(&[u8])) -> Result<()> {
+    let mut upload = Upload::new(app, body);
+    let mut length = 0;
+    while let Some(chunk) = upload.next().await? {
+        length += chunk.len();
+        if length > limit {
+            return Err(too_large(limit));
+        }
+        visit(&chunk);
+    }
+    Ok(())
+}
+
+fn too_large(limit: usize) -> Error {
+    Error::Limit(format!("the request body is larger than {} MB", limit >> 20))
 }
 
 /// Reads and drops a body, so that its sender gets to see a refusal.

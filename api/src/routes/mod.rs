@@ -10,12 +10,12 @@ use axum::extract::{ConnectInfo, Request, State};
 use axum::http::{HeaderValue, StatusCode, Uri, header};
 use axum::middleware::{Next, from_fn_with_state};
 use axum::response::{IntoResponse, Response};
-use axum::routing::{any, get, put};
+use axum::routing::{any, get, post, put};
 use tracing::Instrument;
 
 use crate::http::{Client, Problem};
 use crate::state::App;
-use crate::{console, monitoring, rest, rpc, views};
+use crate::{console, monitoring, pull_hook, rest, rpc, views};
 
 const PROBES: [&str; 2] = ["/healthz", "/readyz"];
 
@@ -27,6 +27,7 @@ pub fn routes(app: App) -> Router {
         .route("/_admin/metrics", get(monitoring::metrics))
         .route("/_admin/journal/{format}", get(views::journal))
         .route("/_admin/public_journal/{format}", get(views::public_journal))
+        .route("/_admin/pull_hooks/{id}", post(pull_hook::receive))
         .route("/healthz", get("ok\n"))
         .route("/readyz", get(monitoring::ready))
         .route("/v4/groups/{group_id}/transfer", put(rest::transfer))

@@ -7,6 +7,7 @@ use std::time::Duration;
 use repoyard_base::Error;
 use repoyard_base::names::Ref;
 use repoyard_base::text::{closest, parse_duration, parse_flag, shorten};
+use repoyard_domain::hooks::webhooks;
 use repoyard_vcs::upstream;
 use schemars::{JsonSchema, Schema, SchemaGenerator, json_schema};
 use serde::{Deserialize, Deserializer};
@@ -58,6 +59,17 @@ impl Deref for Id {
 #[derive(Deserialize)]
 pub struct Landing(pub String);
 inline_schema!(Landing, {"type": ["string", "array"]});
+
+/// A list, or text with commas or spaces.
+#[derive(Deserialize)]
+pub struct Words(String);
+inline_schema!(Words, {"type": ["string", "array"]});
+
+impl Words {
+    pub fn iter(&self) -> impl Iterator<Item = &str> {
+        self.0.split(|c: char| !c.is_alphanumeric() && c != '*').filter(|word| !word.is_empty())
+    }
+}
 
 /// How long to wait: `None` not at all, [`Duration::MAX`] until the job ends.
 #[derive(Clone, Copy)]
@@ -242,7 +254,8 @@ impl Parameter {
 pub fn without_secrets(arguments: &Map<String, Value>) -> Map<String, Value> {
     let mask = |(name, value): (&String, &Value)| match value.as_str() {
         Some(_) if name.contains("password") => (name.clone(), json!("***")),
-        Some(uri) if name == "clone_uri" => (name.clone(), json!(upstream::mask(uri))),
+        Some(uri) if name == "clone_uri" || name == "push_uri" => (name.clone(), json!(upstream::mask(uri))),
+        Some(url) if name == "url" => (name.clone(), json!(webhooks::mask(url))),
         Some(text) => (name.clone(), json!(shorten(text, 300))),
         None => (name.clone(), value.clone()),
     };

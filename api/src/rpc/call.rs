@@ -15,10 +15,12 @@ use super::failure::{Failure, Outcome};
 use super::replies::Viewer;
 use super::rule::{Rule, Users};
 use crate::dialect::Dialect;
+use crate::http::Client;
 use crate::state::App;
 
 pub struct Call {
     pub app: App,
+    pub client: Client,
     pub session: Session,
     pub actor: Actor,
     pub dialect: &'static Dialect,
@@ -28,11 +30,11 @@ pub struct Call {
 }
 
 impl Call {
-    pub fn new(app: &App, actor: Actor, rule: Rule, spelling: &str) -> Self {
+    pub fn new(app: &App, client: &Client, actor: Actor, rule: Rule, spelling: &str) -> Self {
         let says_users_group = spelling.contains("users_group");
         let mut session = app.yard.session();
         session.on_behalf_of(&actor);
-        Self { app: app.clone(), session, actor, dialect: app.dialect, rule, says_users_group }
+        Self { app: app.clone(), client: client.clone(), session, actor, dialect: app.dialect, rule, says_users_group }
     }
 
     pub fn viewer(&self) -> Viewer<'_> {

@@ -20,6 +20,7 @@ use super::failure::{Failure, Outcome};
 use super::method::{Body, Erased, Method};
 use super::waiting::wait_for;
 use super::{methods, replies};
+use crate::http::Client;
 use crate::state::{App, Spool, SpoolWriter};
 
 /// A page of at most so many rows waits in no lane.
@@ -34,19 +35,21 @@ pub struct Answer {
 /// `version` is the database's as of the caller's authentication; with it, reads may be answered from the cache.
 pub async fn dispatch(
     app: &App,
+    client: &Client,
     actor: Actor,
     version: Option<Version>,
     name: &str,
     given: Map<String, Value>,
 ) -> Outcome<Answer> {
-    match attempt(app, actor.clone(), version.clone(), name, given.clone()).await {
-        Err(failure) if failure.is_repeatable => attempt(app, actor, version, name, given).await,
+    match attempt(app, client, actor.clone(), version.clone(), name, given.clone()).await {
+        Err(failure) if failure.is_repeatable => attempt(app, client, actor, version, name, given).await,
         answer => answer,
     }
 }
 
 async fn attempt(
     app: &App,
+    client: &Client,
     actor: Actor,
     version: Option<Version>,
     name: &str,
@@ -56,7 +59,7 @@ async fn attempt(
     if !method.rule.admits(&actor, app.dialect) {
         return Err(Failure::denied().because(format!("`{name}` is for administrators")));
     }
-    let mut call = Call::new(app, actor, method.rule, spelling);
+    let mut call = Call::new(app, client, actor, method.rule, spelling);
     let is_old_spelling = call.says_users_group;
     let mut arguments = method.parameters.normalize(given, app.dialect, |name| {
         if is_old_spelling && name == "usergroupid" { "usersgroupid" } else { name }

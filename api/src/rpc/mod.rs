@@ -15,6 +15,13 @@ mod replies;
 mod rule;
 mod waiting;
 
+use crate::dialect::Dialect;
+use futures::future::BoxFuture;
+use repoyard_base::clock::Time;
+use repoyard_base::ids::KeyId;
+use repoyard_domain::jobs::Job;
+use repoyard_domain::{Actor, UsedKey, Yard};
+use serde_json::Value;
 use std::borrow::Cow;
 use std::time::Instant;
 
@@ -82,9 +89,24 @@ async fn answer(app: &App, client: &Client, request: Request) -> Result<Answer, 
         Err(Refusal::Invalid) => return Err(Failure::new("invalid_api_key", app.dialect.words.bad_key)),
         Err(refusal) => return Err(Failure::new("forbidden", Problem::from(refusal).message)),
     };
-    dispatch(app, identity.actor, Some(identity.version), &request.method, request.arguments?).await
+    dispatch(app, client, identity.actor, Some(identity.version), &request.method, request.arguments?).await
 }
 
 pub(crate) async fn schema() -> Response {
     ([(header::CONTENT_TYPE, "application/json")], openrpc::document().to_string()).into_response()
+}
+
+/// A job as `get_job` gives it, for a webhook.
+pub fn show_job(
+    yard: Yard,
+    dialect: &'static Dialect,
+    actor: Actor,
+    job: Job,
+) -> BoxFuture<'static, repoyard_base::Result<Value>> {
+    // As for a key that expires, so that no API key is shown.
+    let actor = Actor { key: Some(UsedKey { id: KeyId(0), expires_at: Some(Time::now()) }), ..actor };
+    Box::pin(async move {
+        let viewer = replies::Viewer { actor: &actor, dialect, vault: &yard.vault };
+        Ok(serde_json::to_value(viewer.job(&mut yard.session(), job).await?)?)
+    })
 }

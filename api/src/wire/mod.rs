@@ -10,8 +10,8 @@ use axum::response::Response;
 use repoyard_base::Vcs;
 use repoyard_domain::access::Level;
 use repoyard_domain::audit::{self, Event};
-use repoyard_domain::repos::locks;
-use repoyard_vcs::Service;
+use repoyard_domain::repos::{locks, push_mirrors};
+use repoyard_vcs::{Service, VIA_HEADER};
 use serde_json::json;
 
 use crate::http::url::Query;
@@ -27,6 +27,10 @@ pub fn is_meant(method: &Method, path: &[Vec<u8>], query: &Query) -> bool {
 
 /// Takes the body out of `content` only once the request is authorised.
 pub async fn serve(visit: Visit, content: &mut Option<Body>) -> Result<Response, Problem> {
+    let own = push_mirrors::token(&visit.app.yard, visit.repo.id);
+    if via(&visit).split(' ').any(|token| token == own) {
+        return Err(Problem::new(StatusCode::LOOP_DETECTED, "This change came from here"));
+    }
     match visit.repo.vcs {
         Vcs::Git => git::serve(visit, content).await,
         Vcs::Hg => hg::serve(visit, content).await,
@@ -68,4 +72,10 @@ async fn authorize(visit: &Visit, service: Service, hands_out_history: bool) -> 
 fn headers_like(visit: &Visit, prefix: &str) -> Vec<(String, String)> {
     let headers = visit.request.headers.iter().filter(|(name, _)| name.as_str().starts_with(prefix));
     headers.filter_map(|(name, value)| Some((name.to_string(), value.to_str().ok()?.to_owned()))).collect()
+}
+
+/// The push mirrors that a request says its change has been through.
+fn via(visit: &Visit) -> &str {
+    let chain = visit.request.headers.get(VIA_HEADER).and_then(|chain| chain.to_str().ok()).unwrap_or_default();
+    if chain.len() < 1000 && chain.bytes().all(|byte| byte == b' ' || byte.is_ascii_hexdigit()) { chain } else { "" }
 }

@@ -13,7 +13,7 @@ use repoyard_base::{Result, Vcs};
 use repoyard_domain::access::Level;
 use repoyard_domain::audit::{self, Event};
 use repoyard_domain::repos::contents::Writer;
-use repoyard_domain::repos::{chores, locks};
+use repoyard_domain::repos::{chores, locks, rules};
 use repoyard_domain::{Actor, Yard, mirror};
 use repoyard_vcs::{Input, RefMap, WireRequest};
 use serde_json::{Value, json};
@@ -44,9 +44,12 @@ pub async fn run(visit: &Visit, request: WireRequest, content: Body) -> Result<P
     let app = visit.app.clone();
     let actor = visit.actor.clone();
     let repo = visit.repo.id;
+    let via = super::via(visit).to_owned();
     let store = async move {
         let _held = staging;
-        let writer = Writer::open(&app.yard, &actor, repo, PATIENCE).await?;
+        let mut writer = Writer::open(&app.yard, &actor, repo, PATIENCE).await?;
+        writer.pusher = Some(actor.name.clone());
+        writer.via = via;
         let _slot = app.storing_slot().await?;
         apply(&app.yard, &actor, writer, request).await
     };
@@ -59,10 +62,13 @@ async fn apply(yard: &Yard, actor: &Actor, writer: Writer, request: WireRequest)
     repo.require(Level::Write)?;
     repo.require_unlocked_for(actor.id)?;
 
+    writer.announce(yard).await?;
+    if let Some(reason) = objection(yard, &writer, &request).await? {
+        return refuse(yard, actor, &writer, &request, &reason).await;
+    }
     let before = backend.movable_refs().await?;
     let stamp = backend.stamp().await?;
     let started = Time::now();
-    writer.announce(yard).await?;
     let output = async { backend.serve(request).await?.map_ok(Vec::from).try_concat().await }.await;
     backend.after_push(&before, started).await?;
     let after = backend.movable_refs().await?;
@@ -84,6 +90,24 @@ async fn apply(yard: &Yard, actor: &Actor, writer: Writer, request: WireRequest)
         recorded => recorded,
     }?;
     Ok(Pushed { output: output?, released_lock })
+}
+
+/// What the branch rules have against the push.
+async fn objection(yard: &Yard, writer: &Writer, request: &WireRequest) -> Result<Option<String>> {
+    let rules = rules::list(&mut yard.session(), writer.repo.id).await?;
+    if rules.is_empty() {
+        return Ok(None);
+    }
+    Ok(rules::objection(&rules, writer.repo.level, &writer.backend.rehearse(request).await?))
+}
+
+async fn refuse(yard: &Yard, actor: &Actor, writer: &Writer, request: &WireRequest, reason: &str) -> Result<Pushed> {
+    let mut session = yard.session();
+    writer.conclude(&mut session).await?;
+    let event = Event { action: "push_refused", repo: Some(writer.repo.label()), details: json!({"reason": reason}) };
+    audit::record(&mut session, actor, event).await?;
+    session.commit().await?;
+    Ok(Pushed { output: writer.backend.refuse(request, reason).await?, released_lock: false })
 }
 
 /// `stored` is `None` if the push changed nothing. Returns whether it released the pusher's lock.

@@ -28,14 +28,20 @@ pub fn parse_range(text: &str) -> Result<IpNet, String> {
         .ok_or_else(|| format!("`{}` is not an address or a range like 10.0.0.0/8", shorten(text, 60)))
 }
 
-/// The `upstream_allow` setting: exceptions to the rule that upstreams are public.
+/// Exceptions to the rule that the server connects only to public addresses.
 #[derive(Clone, Debug, Default)]
 pub struct Policy {
+    setting: &'static str,
     ranges: Vec<IpNet>,
     hosts: Vec<String>,
 }
 
 impl Policy {
+    /// Names the setting that refusals point to.
+    pub fn of_setting(self, setting: &'static str) -> Self {
+        Self { setting, ..self }
+    }
+
     pub fn parse<'a>(entries: impl Iterator<Item = &'a str>) -> Result<Self, String> {
         let is_host = |entry: &str| {
             entry.bytes().all(|b| b.is_ascii_alphanumeric() || b".-_".contains(&b))
@@ -54,13 +60,14 @@ impl Policy {
 
     /// Keeps those of a host's addresses that may be connected to, and fails if none is left.
     pub fn admit(&self, host: &str, mut addresses: Vec<IpAddr>) -> Result<Vec<IpAddr>, String> {
+        let setting = self.setting;
         if !self.hosts.iter().any(|listed| listed.eq_ignore_ascii_case(host.trim_end_matches('.'))) {
             let within = |ranges: &[IpNet], address| ranges.iter().any(|range| range.contains(&unwrapped(address)));
             addresses.retain(|&address| within(&self.ranges, address) || !within(&NOT_PUBLIC, address));
         }
         if addresses.is_empty() {
             return Err(format!(
-                "`{host}` is a loopback, private or link-local address; list it in the setting `upstream_allow` to use it"
+                "`{host}` is a loopback, private or link-local address; list it in the setting `{setting}` to use it"
             ));
         }
         Ok(addresses)

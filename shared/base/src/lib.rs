@@ -13,6 +13,7 @@ mod progress;
 pub mod scratch;
 pub mod secrets;
 pub mod settings;
+pub mod signing;
 pub mod text;
 mod words;
 

@@ -11,6 +11,7 @@ use crate::mirror::Pull;
 use crate::repos::adoption::Rescan;
 use crate::repos::chores::{CountStats, Maintain, Repack};
 use crate::repos::creation::{Create, Fork};
+use crate::repos::push_mirrors::Push;
 use crate::repos::trash::Delete;
 use crate::{Actor, Session};
 
@@ -65,7 +66,7 @@ macro_rules! kinds {
     };
 }
 
-kinds!(Pull, Create, Fork, Delete, Rescan, CountStats, Repack, Maintain);
+kinds!(Pull, Create, Fork, Delete, Rescan, CountStats, Repack, Maintain, Push);
 
 impl Task {
     pub fn of(job: &Job) -> Result<Self> {

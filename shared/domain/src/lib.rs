@@ -13,6 +13,7 @@ mod context;
 pub mod access;
 
 pub mod audit;
+pub mod events;
 pub mod idempotency;
 
 pub mod accounts;
@@ -23,6 +24,7 @@ pub mod repos;
 
 pub mod mirror;
 
+pub mod hooks;
 pub mod kinds;
 
 pub mod import;

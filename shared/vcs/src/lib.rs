@@ -10,6 +10,7 @@ mod git;
 mod hg;
 mod model;
 mod process;
+mod pushing;
 mod remote;
 mod replay;
 mod revision;
@@ -32,15 +33,16 @@ pub use self::comparison::{Comparison, Range};
 pub use self::git::is_valid_ref_name;
 pub use self::model::*;
 pub use self::process::ByteStream;
-pub use self::remote::{Checked, Network};
+pub use self::pushing::{LOOP_DETECTED, Manner, Pushing, RefChange, Step, VIA_HEADER};
+pub use self::remote::{Answer, Checked, Network};
 pub use self::revision::Revision;
 pub use self::stats::Stats;
 pub use self::tools::{Program, Tools};
 
 /// One repository on disk.
-pub trait Backend: History + Browsing + Storing + Serving + Upkeep {}
+pub trait Backend: History + Browsing + Storing + Serving + Pushing + Upkeep {}
 
-impl<T: History + Browsing + Storing + Serving + Upkeep> Backend for T {}
+impl<T: History + Browsing + Storing + Serving + Pushing + Upkeep> Backend for T {}
 
 /// Reading. It takes no lock: both systems keep readers safe from writers.
 #[async_trait]

@@ -2,13 +2,15 @@
 
 use std::collections::BTreeMap;
 use std::fmt;
+use std::fs::File;
+use std::io::Seek;
 use std::path::PathBuf;
 use std::time::Duration;
 
 use repoyard_base::clock::Time;
 use repoyard_base::scratch::Scratch;
 use repoyard_base::text::decode_path;
-use repoyard_base::{Error, Progress, Result};
+use repoyard_base::{Error, IoContext, Progress, Result};
 use serde::{Deserialize, Serialize};
 
 use super::Input;
@@ -278,6 +280,8 @@ pub struct Incoming {
     pub refs: RefMap,
     pub default_branch: Option<String>,
     pub is_empty: bool,
+    /// Set only if it is certain that storing this changes nothing.
+    pub is_unchanged: bool,
     /// Whether it brought any that were missing.
     pub has_changesets: bool,
     /// Refs that the source lists but cannot deliver. They are not among `refs`.
@@ -318,6 +322,12 @@ pub struct WireRequest {
 }
 
 impl WireRequest {
+    /// A push's body from its start. All handles share one position, so this also rewinds the request's own.
+    pub(super) fn rewound(&self) -> Result<File> {
+        let Input::File(file) = &self.body else { return Err(Error::internal("a push is not in a file")) };
+        file.try_clone().and_then(|mut file| file.rewind().map(|()| file)).doing("read the push")
+    }
+
     /// A fingerprint of all that the client sent, unless that is a file.
     pub(super) fn question(&self) -> Option<Stamp> {
         let mut question = Stamp::default();

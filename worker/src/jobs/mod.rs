@@ -4,6 +4,7 @@ mod create;
 mod delete;
 mod fork;
 mod pull;
+mod push;
 mod rescan;
 mod stats;
 mod upkeep;
@@ -27,6 +28,7 @@ pub async fn run(lease: &Lease) -> Result<()> {
         Task::CountStats(work) => stats::run(lease, work).await,
         Task::Repack(work) => upkeep::repack(lease, work).await,
         Task::Maintain(work) => upkeep::maintain(lease, work).await,
+        Task::Push(work) => push::run(lease, work).await,
         Task::Unknown => Err(lease.job.unknown_kind()),
     }
 }

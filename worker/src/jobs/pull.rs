@@ -22,6 +22,7 @@ pub async fn run(lease: &Lease, work: &Pull) -> Result<()> {
     // Opening clears a crashed write, which must not count as history that we have.
     let (repo, backend) = Writer::open(yard, &system, lease.job.repo_id, PATIENCE).await?.unlock();
     let source = mirror::source(yard, &repo, sealed_uri).await?;
+    let stamp = backend.stamp().await?;
     let last_seen = if sealed_uri.is_none() { mirror::last_seen(&*backend).await? } else { None };
     let fetched = backend.fetch(Transfer { last_seen: last_seen.as_ref(), ..lease.transfer(&source) }).await;
 
@@ -40,7 +41,9 @@ pub async fn run(lease: &Lease, work: &Pull) -> Result<()> {
 
     authorize(lease, sealed_uri).await?;
     lease.begin_publishing().await?;
-    writer.announce(yard).await?;
+    if !incoming.is_unchanged || writer.backend.stamp().await? != stamp {
+        writer.announce(yard).await?;
+    }
     let pulled = mirror::apply(yard, &*writer.backend, &incoming, sealed_uri.is_none()).await?;
     let mut session = yard.session();
     writer.conclude(&mut session).await?;

@@ -5,9 +5,11 @@ use axum::extract::Path;
 use axum::response::Response;
 use repoyard_base::names;
 use repoyard_domain::access::{Level, Scope};
+use repoyard_domain::hooks::webhooks::Place;
 use repoyard_domain::repos::groups::{self, RepoGroup};
 
 use super::ROWS;
+use crate::console::hooks::Webhooks;
 use crate::console::members::Grants;
 use crate::console::page::{Frame, Viewer};
 use crate::console::paging::Paging;
@@ -40,6 +42,7 @@ struct OneGroup {
     parents: Vec<String>,
     /// Unless the dialect keeps them for site admins.
     grants: Option<Grants>,
+    webhooks: Webhooks,
 }
 
 pub async fn one(viewer: Viewer, Path(rest): Path<String>) -> Response {
@@ -56,6 +59,7 @@ pub async fn one(viewer: Viewer, Path(rest): Path<String>) -> Response {
             frame: viewer.frame("admin").await,
             parents: choices::repo_groups(&viewer, Level::Admin).await?,
             grants: viewer.may_call(grants.users.set).then_some(grants),
+            webhooks: Webhooks::load(&viewer, user, Place::Group(group.id)).await?,
             group,
         })
     };

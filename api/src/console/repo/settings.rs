@@ -5,30 +5,53 @@ use axum::response::Response;
 use repoyard_base::text::format_duration;
 use repoyard_base::{Vcs, names};
 use repoyard_domain::access::{Level, Scope};
+use repoyard_domain::hooks::pull_hooks::{self, PullHook};
+use repoyard_domain::hooks::webhooks;
 use repoyard_domain::jobs::{self, Job};
 use repoyard_domain::mirror::Pull;
 use repoyard_domain::mirror::kept::{self, KeptTip};
+use repoyard_domain::repos::push_mirrors::{self, PushMirror};
+use repoyard_domain::repos::rules::{self, Rule};
 use repoyard_domain::repos::{State, trash};
 
 use super::place::{Head, Place};
+use crate::console::hooks::Webhooks;
 use crate::console::members::Grants;
 use crate::console::page::Frame;
 use crate::console::{choices, show};
 use crate::http::Problem;
 
-pub const SECTIONS: &[(&str, &str)] =
-    &[("", "General"), ("/permissions", "Members"), ("/remote", "Mirror"), ("/advanced", "Advanced")];
+pub const SECTIONS: &[(&str, &str)] = &[
+    ("", "General"),
+    ("/permissions", "Members"),
+    ("/rules", "Branch rules"),
+    ("/remote", "Mirror"),
+    ("/push_mirrors", "Push mirrors"),
+    ("/webhooks", "Webhooks"),
+    ("/advanced", "Advanced"),
+];
 const PULLS_SHOWN: u32 = 10;
 const TIPS_SHOWN: usize = 100;
 
 pub async fn page(place: &Place, section: &str) -> Result<Response, Problem> {
-    place.viewer.user()?;
+    let user = place.viewer.user()?;
+    let mut session = place.viewer.session();
     place.repo().require(Level::Admin)?;
     let (frame, head) = place.surroundings("settings").await?;
     match section.split('/').next().unwrap_or_default() {
         "" => general(place, frame, head).await,
         "permissions" => permissions(place, frame, head).await,
         "remote" => mirror(place, frame, head).await,
+        "rules" => place.viewer.render(&Rules { frame, rules: rules::list(&mut session, head.repo.id).await?, head }),
+        "push_mirrors" => place.viewer.render(&PushMirrors {
+            frame,
+            mirrors: push_mirrors::list(&mut session, head.repo.id).await?,
+            head,
+        }),
+        "webhooks" => {
+            let webhooks = Webhooks::load(&place.viewer, user, webhooks::Place::Repo(head.repo.id)).await?;
+            place.viewer.render(&WebhooksPage { frame, head, webhooks })
+        }
         "advanced" => advanced(place, frame, head).await,
         _ => Ok(place.redirect("/settings")),
     }
@@ -81,6 +104,7 @@ struct Mirror {
     pulls: Vec<Job>,
     tips: Vec<KeptTip>,
     more_tips: usize,
+    pull_hooks: Vec<PullHook>,
 }
 
 async fn mirror(place: &Place, frame: Frame, head: Head) -> Result<Response, Problem> {
@@ -91,6 +115,7 @@ async fn mirror(place: &Place, frame: Frame, head: Head) -> Result<Response, Pro
         may_update: place.viewer.may_call("update_repo"),
         interval: repo.mirror_interval.map(format_duration).unwrap_or_default(),
         pulls: jobs::shared::<Pull>(&mut place.viewer.session(), repo.id, PULLS_SHOWN).await?,
+        pull_hooks: pull_hooks::list(&mut place.viewer.session(), repo.id).await?,
         tips,
         more_tips,
         frame,
@@ -110,4 +135,28 @@ struct Advanced {
 async fn advanced(place: &Place, frame: Frame, head: Head) -> Result<Response, Problem> {
     let has_forks = trash::count_forks(&mut place.viewer.session(), head.repo.id).await? > 0;
     place.viewer.render(&Advanced { frame, head, may_update: place.viewer.may_call("update_repo"), has_forks })
+}
+
+#[derive(Template)]
+#[template(path = "repo/settings/rules.html")]
+struct Rules {
+    frame: Frame,
+    head: Head,
+    rules: Vec<Rule>,
+}
+
+#[derive(Template)]
+#[template(path = "repo/settings/push_mirrors.html")]
+struct PushMirrors {
+    frame: Frame,
+    head: Head,
+    mirrors: Vec<PushMirror>,
+}
+
+#[derive(Template)]
+#[template(path = "repo/settings/hooks.html")]
+struct WebhooksPage {
+    frame: Frame,
+    head: Head,
+    webhooks: Webhooks,
 }

@@ -8,13 +8,17 @@ mod jobs;
 mod locks;
 mod mirrors;
 mod owners;
+mod pull_hooks;
+mod push_mirrors;
 mod repo_groups;
 mod repos;
+mod rules;
 mod server;
 mod trash;
 mod upkeep;
 mod user_groups;
 mod users;
+mod webhooks;
 
 use std::collections::HashMap;
 use std::sync::LazyLock;
@@ -30,6 +34,10 @@ pub static SECTIONS: LazyLock<Vec<(&str, Vec<Method>)>> = LazyLock::new(|| {
         ("Deleting and restoring", trash::methods()),
         ("Upkeep", upkeep::methods()),
         ("Mirrors", mirrors::methods()),
+        ("Pull hooks", pull_hooks::methods()),
+        ("Push mirrors", push_mirrors::methods()),
+        ("Webhooks", webhooks::methods()),
+        ("Branch rules", rules::methods()),
         ("History", history::methods()),
         ("Locks", locks::methods()),
         ("Jobs", jobs::methods()),

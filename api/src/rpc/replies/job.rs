@@ -189,7 +189,7 @@ pub fn failure(job: &Job) -> Result<Failure> {
         Task::Fork(fork) => failed::fork(name, &fork.source_name),
         Task::Delete(_) => failed::delete(name),
         Task::Rescan(_) => failed::rescan(),
-        Task::Maintain(_) | Task::CountStats(_) | Task::Repack(_) | Task::Unknown => {
+        Task::Maintain(_) | Task::CountStats(_) | Task::Repack(_) | Task::Push(_) | Task::Unknown => {
             format!("{} failed for `{name}`", job.method)
         }
     };
@@ -220,6 +220,7 @@ pub fn result_text(job: &Job) -> Result<Option<String>> {
         Task::Maintain(work) => {
             format!("Finished upkeep of `{name}`{}", if work.verify { ", which is sound" } else { "" })
         }
+        Task::Push(_) => format!("Pushed `{name}` to its mirrors"),
         Task::CountStats(_) | Task::Repack(_) | Task::Unknown => format!("Finished {} of `{name}`", job.method),
     }))
 }
@@ -257,7 +258,9 @@ fn result(viewer: &Viewer, job: &Job, made: &mut HashMap<i64, RepoView>) -> Resu
             let forks = job.outcome::<Delete>()?.map_or(0, |deleted| deleted.forks);
             to_value(Done::new(format!("{msg} {verb} {forks} forks")))
         }
-        Task::Delete(_) | Task::CountStats(_) | Task::Repack(_) | Task::Unknown => to_value(Done::new(msg)),
+        Task::Delete(_) | Task::CountStats(_) | Task::Repack(_) | Task::Push(_) | Task::Unknown => {
+            to_value(Done::new(msg))
+        }
     };
     Ok(result?)
 }

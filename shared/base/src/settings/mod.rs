@@ -37,6 +37,7 @@ pub struct Settings {
     pub anonymous: Option<bool>,
     pub api_access_controllers_whitelist: Vec<String>,
     pub upstream_allow: Policy,
+    pub webhook_allow: Policy,
     pub upstream_proxy: Option<Secret>,
     pub upstream_no_proxy: NoProxy,
     pub upstream_ca_file: Option<PathBuf>,
@@ -91,7 +92,14 @@ impl Settings {
             api_access_controllers_whitelist: source
                 .take("api_access_controllers_whitelist", |names| Ok(list(names).map(str::to_owned).collect()))?
                 .unwrap_or_default(),
-            upstream_allow: source.take("upstream_allow", |entries| Policy::parse(list(entries)))?.unwrap_or_default(),
+            upstream_allow: source
+                .take("upstream_allow", |entries| Policy::parse(list(entries)))?
+                .unwrap_or_default()
+                .of_setting("upstream_allow"),
+            webhook_allow: source
+                .take("webhook_allow", |entries| Policy::parse(list(entries)))?
+                .unwrap_or_default()
+                .of_setting("webhook_allow"),
             upstream_proxy: source.take("upstream_proxy", proxy)?,
             upstream_no_proxy: source
                 .take("upstream_no_proxy", |entries| NoProxy::parse(list(entries)))?

@@ -7,6 +7,7 @@ use repoyard_store::db::id_list;
 
 use super::{Job, State, Work};
 use crate::context::Unfinished;
+use crate::events::{self, Event};
 use crate::{Actor, Session};
 
 /// Adds a job to the session's transaction, or joins a waiting one that does the same.
@@ -144,6 +145,7 @@ pub(super) async fn ended(session: &mut Session, job: &Job) -> Result<()> {
     let step_up = "UPDATE jobs SET behind = 0 WHERE behind = 1 \
         AND id = (SELECT MIN(id) FROM jobs WHERE finished_at IS NULL AND repo_id = $1)";
     session.record(step_up, params![job.repo_id]).await?;
+    events::record(session, job.repo_id, &[Event::Job { id: job.id }]).await?;
     session.announce_ended(job.id)
 }
 

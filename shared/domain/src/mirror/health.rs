@@ -5,6 +5,7 @@ use repoyard_base::clock::Time;
 use repoyard_base::ids::RepoId;
 
 use crate::Session;
+use crate::events::{self, Event};
 use crate::repos::interval::next_run;
 
 pub async fn note_success(session: &mut Session, id: RepoId) -> Result<()> {
@@ -12,13 +13,20 @@ pub async fn note_success(session: &mut Session, id: RepoId) -> Result<()> {
     let update =
         "UPDATE repos SET pulled_at = $2, pull_failures = 0, pull_error = NULL, pull_error_at = NULL WHERE id = $1";
     session.touch(id, update, params![Time::now()]).await?;
-    if failures > 0 { reschedule(session, id).await } else { Ok(()) }
+    if failures == 0 {
+        return Ok(());
+    }
+    events::record(session, id, &[Event::Mirror { error: None, push_mirror: None }]).await?;
+    reschedule(session, id).await
 }
 
 pub(crate) async fn note_failure(session: &mut Session, id: RepoId, error: &str) -> Result<()> {
     let update =
         "UPDATE repos SET pull_failures = pull_failures + 1, pull_error = $2, pull_error_at = $3 WHERE id = $1";
     session.touch(id, update, params![error, Time::now()]).await?;
+    if session.exists("SELECT 1 FROM repos WHERE id = $1 AND pull_failures = 1", params![id]).await? {
+        events::record(session, id, &[Event::Mirror { error: Some(error.to_owned()), push_mirror: None }]).await?;
+    }
     reschedule(session, id).await
 }
 

@@ -14,6 +14,7 @@ use super::contents::{self, Snapshot};
 use super::placement::{Names, Subject};
 use super::{borrowing, groups, trash};
 use crate::access::{Grantee, Level, Scope, defaults, grants};
+use crate::events::{self, Event};
 use crate::jobs::{Job, Work};
 use crate::{Actor, Session, Yard};
 
@@ -280,6 +281,7 @@ async fn insert(session: &mut Session, owner: UserId, repos: Vec<Newcomer>, new_
         .change("INSERT INTO followers (repo_id, user_id) SELECT id, owner_id FROM repos WHERE id > $1", params![last])
         .await?;
     let ids = session.all("SELECT id FROM repos WHERE id > $1", params![last]).await?;
+    events::record_each(session, ids.iter().map(|id| (RepoId(*id), Event::repo("created"))).collect()).await?;
     let level = if private { Level::None } else { defaults::level(session, Scope::Repo).await? };
     grants::set(session, Scope::Repo, &ids, Grantee::User(UserId::DEFAULT), Some(level)).await
 }

@@ -9,7 +9,7 @@ use repoyard_store::storage::{Lock, Sharing};
 use repoyard_vcs::{Backend, Changeset, ChangesetId};
 
 use super::chores::{self, CountStats, Repack};
-use super::{Repo, State};
+use super::{Repo, State, push_mirrors, ref_events};
 use crate::{Actor, Session, Yard};
 
 /// What the database remembers of a repository's history.
@@ -58,6 +58,10 @@ pub struct Writer {
     /// As it was once the lock was held.
     pub repo: Repo,
     pub backend: Box<dyn Backend>,
+    /// Who pushes, for webhooks.
+    pub pusher: Option<String>,
+    /// The push mirrors through which the write has come.
+    pub via: String,
     locks: Vec<Lock>,
 }
 
@@ -67,7 +71,7 @@ impl Writer {
         let (locks, repo) = lock_and_load(yard, actor, id, Sharing::Exclusive, patience).await?;
         let backend = repo.open(yard)?;
         backend.heal().await?;
-        Ok(Self { repo, backend, locks })
+        Ok(Self { repo, backend, pusher: None, via: String::new(), locks })
     }
 
     pub fn unlock(self) -> (Repo, Box<dyn Backend>) {
@@ -82,21 +86,28 @@ impl Writer {
     /// Notes that a write begins, so that the sweeper cleans up if this process dies.
     pub async fn announce(&self, yard: &Yard) -> Result<()> {
         let doubt = "UPDATE repos SET tip_doubted_at = $2 WHERE id = $1";
-        yard.session().record(doubt, params![self.repo.id, Time::now()]).await.map(drop)
+        let mut session = yard.session();
+        session.record(doubt, params![self.repo.id, Time::now()]).await?;
+        ref_events::remember(&mut session, self.repo.id, &*self.backend).await
     }
 
     /// As [`Self::conclude`], after upkeep. Returns the new size.
     pub async fn conclude_upkeep(&self, session: &mut Session) -> Result<i64> {
         // If this upkeep did not help, another would not either.
         let snapshot = Snapshot { needs_repack: false, ..Snapshot::take(&*self.backend).await? };
-        store(session, &self.repo, &snapshot).await.map(|()| snapshot.size)
+        self.store(session, &snapshot).await.map(|()| snapshot.size)
     }
 
     /// Reads the result of the write, then stores it in the session's transaction. Returns the new tip.
     pub async fn conclude(&self, session: &mut Session) -> Result<Option<ChangesetId>> {
         let snapshot = Snapshot::of(&self.repo, &*self.backend).await?;
-        store(session, &self.repo, &snapshot).await?;
+        self.store(session, &snapshot).await?;
         Ok(snapshot.tip.map(|tip| tip.id))
+    }
+
+    async fn store(&self, session: &mut Session, snapshot: &Snapshot) -> Result<()> {
+        ref_events::compare(session, self.repo.id, &*self.backend, self.pusher.as_deref()).await?;
+        store(session, &self.repo, snapshot, &self.via).await
     }
 }
 
@@ -131,15 +142,23 @@ async fn load_settled(yard: &Yard, actor: &Actor, id: RepoId) -> Result<Repo> {
 }
 
 /// The caller holds the repository's lock, or nobody else knows it yet.
-pub(super) async fn store(session: &mut Session, repo: &Repo, snapshot: &Snapshot) -> Result<()> {
+pub(super) async fn store(session: &mut Session, repo: &Repo, snapshot: &Snapshot, via: &str) -> Result<()> {
     let (tip, stamp) = snapshot.clone().into_columns()?;
     let update = "UPDATE repos SET tip = $2, tip_stamp = $3, size = $4, tip_doubted_at = NULL WHERE id = $1";
     session.touch(repo.id, update, params![tip, stamp, snapshot.size]).await?;
-    if repo.enable_statistics && repo.tip_stamp != Some(stamp) {
-        chores::request(session, CountStats {}, repo).await?;
+    if repo.tip_stamp != Some(stamp) {
+        follow_change(session, repo, via).await?;
     }
     if snapshot.needs_repack {
         chores::request(session, Repack::default(), repo).await?;
+    }
+    Ok(())
+}
+
+async fn follow_change(session: &mut Session, repo: &Repo, via: &str) -> Result<()> {
+    push_mirrors::note_change(session, &Actor::system(), repo, via).await?;
+    if repo.enable_statistics {
+        chores::request(session, CountStats {}, repo).await?;
     }
     Ok(())
 }
@@ -157,8 +176,8 @@ pub(super) async fn store_unless_overtaken(
     session.touch(id, update, params![tip, stamp, old_stamp.unwrap_or_default(), size]).await?;
     let repo = super::by_id(session, &Actor::system(), id).await?;
     // It may have been deleted since the snapshot was taken.
-    if repo.state == State::Ready && repo.enable_statistics && old_stamp != Some(&stamp) {
-        chores::request(session, CountStats {}, &repo).await?;
+    if repo.state == State::Ready && old_stamp != Some(&stamp) {
+        follow_change(session, &repo, "").await?;
     }
     Ok(())
 }

@@ -8,6 +8,7 @@ use repoyard_store::storage::{Move, Sharing, Staging};
 use repoyard_vcs::Backend;
 
 use super::contents::{self, Snapshot};
+use crate::events::{self, Event};
 use crate::{Actor, Session, Yard};
 
 /// A repository being built out of sight.
@@ -62,6 +63,7 @@ impl Built {
         let repo = super::by_id(session, &Actor::system(), id).await?;
         session.move_at_commit(Move { from: self.staging.name(Draft::FOLDER), to: repo.name.clone() }).await?;
         session.keep(self.staging);
-        contents::store(session, &repo, &self.snapshot).await
+        events::record(session, id, &[Event::repo("created")]).await?;
+        contents::store(session, &repo, &self.snapshot, "").await
     }
 }

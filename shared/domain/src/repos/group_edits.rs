@@ -12,6 +12,7 @@ use super::groups::{RepoGroup, by_id, delete_if_unused, insert};
 use super::placement::{self, Request, Subject};
 use super::{CALL_PATIENCE, borrowing};
 use crate::access::{Grantee, Level, Scope, grants};
+use crate::events::{self, Event};
 use crate::{Actor, Session};
 
 word_enum! {
@@ -107,6 +108,7 @@ pub async fn relocate(session: &mut Session, actor: &Actor, group: &RepoGroup, n
     let current = Some(group.name.as_str());
     let request = Request { argument: "group_name", name, subject, current, remakes_groups: false };
     let place = placement::claim(session, actor, request).await?;
+    let renamed = repos.iter().map(|(id, name)| (RepoId(*id), Event::renamed(name))).collect();
     for (_, old) in repos.into_iter().chain(rows_below(session, "repo_groups", group).await?) {
         let new = format!("{}{}", place.name, &old[group.name.len()..]);
         if let Err(cause) = names::check_extent(&new) {
@@ -126,6 +128,9 @@ pub async fn relocate(session: &mut Session, actor: &Actor, group: &RepoGroup, n
     }
     let rename = "UPDATE repo_groups SET name = $2, name_key = $3, parent_id = $4 WHERE id = $1";
     session.change(rename, params![group.id, place.name, fold(&place.name), place.group]).await?;
+    if place.name != group.name {
+        events::record_each(session, renamed).await?;
+    }
     if place.name != group.name && session.inspect(&group.name).await? != Found::Nothing {
         session.move_at_commit(Move { from: group.name.clone(), to: place.name }).await?;
     }

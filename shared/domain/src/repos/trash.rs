@@ -14,6 +14,7 @@ use serde::{Deserialize, Serialize};
 use super::placement::{self, Request, Subject};
 use super::{CALL_PATIENCE, Repo, State, borrowing};
 use crate::access::Level;
+use crate::events::{self, Event};
 use crate::jobs::{self, Job, Work};
 use crate::{Actor, Session, Yard};
 
@@ -119,7 +120,11 @@ pub(super) async fn forget(session: &mut Session, repos: &[RepoId], except: Opti
          WHERE state = 'ready' AND id IN ({})",
         id_list(repos.iter().map(|id| id.0))
     );
-    session.change(&update, params![Time::now()]).await.map(drop)
+    let ready =
+        format!("SELECT id FROM repos WHERE state = 'ready' AND id IN ({})", id_list(repos.iter().map(|id| id.0)));
+    let deleted: Vec<RepoId> = session.all(&ready, vec![]).await?;
+    session.change(&update, params![Time::now()]).await?;
+    events::record_each(session, deleted.into_iter().map(|id| (id, Event::repo("deleted"))).collect()).await
 }
 
 /// The deleted repositories that the actor was admin of, latest first.
@@ -169,6 +174,7 @@ pub async fn restore(session: &mut Session, actor: &Actor, wanted: &Ref, new_nam
     if is_in_trash {
         session.move_at_commit(Move { from: in_trash, to: place.name }).await?;
     }
+    events::record(session, repo.id, &[Event::repo("restored")]).await?;
     super::after_change(session, actor, repo.id).await
 }
 

@@ -14,6 +14,7 @@ use super::chores::{self, CountStats};
 use super::placement::{self, Request, Subject};
 use super::{CALL_PATIENCE, Repo, State, interval};
 use crate::access::{Grantee, Level, Scope, grants};
+use crate::events::{self, Event};
 use crate::{Actor, Session, Yard};
 
 /// `None` leaves a setting as it is, and `Some(None)` clears it.
@@ -90,6 +91,7 @@ pub async fn update(session: &mut Session, actor: &Actor, repo: &Repo, changes: 
         session.change(rename, params![repo.id, place.name, fold(&place.name), place.group]).await?;
         if repo.state == State::Ready && place.name != repo.name {
             session.move_at_commit(Move { from: repo.name.clone(), to: place.name }).await?;
+            events::record(session, repo.id, &[Event::renamed(&repo.name)]).await?;
         }
     }
     if owner != repo.owner_id {

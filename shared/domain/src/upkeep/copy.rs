@@ -6,7 +6,7 @@ use repoyard_store::db::{Db, Engine, Param, id_list};
 use crate::{Session, Yard};
 
 /// Every table with lasting data, parents before children.
-const TABLES: [&str; 22] = [
+const TABLES: &[&str] = &[
     "installation",
     "users",
     "extra_emails",
@@ -29,6 +29,12 @@ const TABLES: [&str; 22] = [
     "idempotent_calls",
     "audit_log",
     "committed_moves",
+    "webhooks",
+    "deliveries",
+    "ref_baselines",
+    "pull_hooks",
+    "push_mirrors",
+    "branch_rules",
 ];
 const PAGE_ROWS: i64 = 2000;
 
@@ -55,7 +61,7 @@ pub async fn to_postgres(
     }
     to.record("DELETE FROM installation", vec![]).await?;
     let mut counts = Vec::new();
-    for (done, table) in TABLES.into_iter().enumerate() {
+    for (done, table) in TABLES.iter().copied().enumerate() {
         on_table(done, TABLES.len());
         counts.push((table, copy_table(&mut from, &mut to, table).await?));
     }

@@ -4,8 +4,10 @@ use prometheus::{IntGauge, IntGaugeVec, Opts, Registry, TextEncoder};
 use repoyard_base::clock::Time;
 use repoyard_base::{Error, Result};
 
+use crate::hooks::deliveries;
 use crate::jobs::State;
 use crate::jobs::overview::{self, Overview};
+use crate::repos::push_mirrors;
 use crate::{Yard, kinds};
 
 pub const CONTENT_TYPE: &str = "text/plain; version=0.0.4; charset=utf-8";
@@ -33,6 +35,16 @@ pub async fn render(yard: &Yard, own: Option<&Registry>) -> Result<String> {
         ("repoyard_live_workers", "Workers that have been heard from lately", queue.workers),
         ("repoyard_sick_workers", "Live workers that cannot run some or all jobs", queue.sick_workers),
         ("repoyard_failing_mirrors", "Repositories whose last pull failed", failing),
+        (
+            "repoyard_failing_push_mirrors",
+            "Push mirrors whose last push failed",
+            push_mirrors::count_failing(&mut session).await?,
+        ),
+        (
+            "repoyard_pending_deliveries",
+            "Webhook deliveries that are still being tried",
+            deliveries::count_pending(&mut session).await?,
+        ),
     ];
     for (name, help, value) in gauges {
         let gauge = IntGauge::new(name, help).map_err(Error::internal)?;

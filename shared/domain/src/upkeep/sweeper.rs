@@ -9,9 +9,10 @@ use tokio_util::sync::CancellationToken;
 
 use super::age;
 use crate::accounts::sign_ins;
+use crate::hooks::deliveries;
 use crate::jobs::{self, lease, overview, workers};
 use crate::mirror::schedule;
-use crate::repos::{borrowing, chores, contents, trash};
+use crate::repos::{borrowing, chores, contents, push_mirrors, trash};
 use crate::{Yard, audit, idempotency};
 
 const OFTEN: Duration = Duration::from_secs(1);
@@ -34,6 +35,7 @@ pub async fn run(yard: Yard, stop: CancellationToken) {
             every(SELDOM, "prune records", || prune(&yard)),
             every(SELDOM, "tidy the queue", || yard.queue.tidy()),
             every(SELDOM, "tidy the clone cache", || yard.tools.tidy()),
+            every(SELDOM, "try push mirrors again", || push_mirrors::submit_due(&yard)),
             every(SELDOM, "schedule upkeep", || chores::submit_due(&yard)),
             every(SELDOM, "send messages", || yard.queue.check()),
             every(OFTEN, "compare the database's age with the root's", || age::notice_lost_commits(&yard)),
@@ -78,6 +80,7 @@ async fn prune(yard: &Yard) -> Result<()> {
     if let Some(retention) = yard.settings.audit_retention {
         audit::prune(&mut session, Time::now() - retention).await?;
     }
+    deliveries::prune(&mut session, before).await?;
     sign_ins::prune(&mut session).await?;
     workers::prune(&mut session).await
 }

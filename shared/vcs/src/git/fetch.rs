@@ -41,7 +41,7 @@ impl Git {
         transfer.progress.set("contacting the upstream", None);
         let mut ours = self.read(refs::movable).await?;
         if let Some(Listing { refs, default_branch }) = self.unchanged_listing(transfer, &ours.sound).await {
-            return Ok(Incoming { refs, default_branch, ..Incoming::default() });
+            return Ok(Incoming { refs, default_branch, is_unchanged: true, ..Incoming::default() });
         }
 
         let mut contact = Contact::open(&self.tools, transfer).await?;
@@ -71,6 +71,7 @@ impl Git {
             broken_here: ours.broken,
             scratch: (is_cloned || !wanted.is_empty()).then(|| contact.into_scratch()),
             habits: None,
+            is_unchanged: false,
         })
     }
 
@@ -85,7 +86,7 @@ impl Git {
     }
 
     /// Makes this an empty repository that sees the objects of the real one, but none of its config.
-    async fn init_quarantine(&self, real: &Path) -> Result<()> {
+    pub(super) async fn init_quarantine(&self, real: &Path) -> Result<()> {
         let real = real.to_owned();
         let init = move |path: &Path| {
             layout::init(path)?;
@@ -149,7 +150,7 @@ impl Git {
             fetches += 1;
             let Err(refused) = self.fetch_ids(contact, &batch).await? else { continue };
             let is_damage = is_damage(&refused);
-            let Refused { error, said } = refused;
+            let Refused { error, said, .. } = refused;
             // A ref that has moved since it was listed gives the same words.
             if !is_damage || fetches >= MOST_FETCHES || (fetches == 1 && self.list(contact).await? != *listing) {
                 return Err(error);
@@ -222,7 +223,7 @@ fn lacking<'a>(ours: &'a RefMap, theirs: &'a RefMap) -> impl Iterator<Item = &'a
 }
 
 /// Makes the source the command's operand, reachable only at the addresses that were checked.
-fn reach(command: Command, contact: &Contact) -> Command {
+pub(super) fn reach(command: Command, contact: &Contact) -> Command {
     let (command, operand): (_, OsString) = match contact.source() {
         Source::Local(path) => (command.env("GIT_ALLOW_PROTOCOL", "file"), path.into()),
         Source::Remote(checked) => {

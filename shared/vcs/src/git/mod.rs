@@ -9,6 +9,7 @@ mod history;
 mod layout;
 mod listing;
 mod packs;
+mod pushing;
 mod ref_files;
 mod refs;
 mod serving;

@@ -66,6 +66,10 @@ impl RefFiles {
         Ok(Self { loose, packed: Packed::read(git, objects)? })
     }
 
+    pub fn get(&self, name: &str) -> Option<&Target> {
+        self.loose.get(name).or_else(|| self.packed.refs.get(name))
+    }
+
     /// In the order of their names.
     pub fn all(&self) -> impl Iterator<Item = (&String, &Target)> {
         let mut loose = self.loose.iter().peekable();
@@ -82,7 +86,7 @@ impl RefFiles {
         for _ in 0..MOST_HOPS {
             match target {
                 Target::Object(id, peeled) => return Some((*id, *peeled)),
-                Target::Symbolic(name) => target = self.loose.get(name).or_else(|| self.packed.refs.get(name))?,
+                Target::Symbolic(name) => target = self.get(name)?,
                 Target::Broken => break,
             }
         }

@@ -13,11 +13,12 @@ use tokio::sync::OnceCell;
 
 use crate::{Stamp, fixture};
 
-const FILES: [(&str, &str); 5] = [
+const FILES: [(&str, &str); 6] = [
     ("__init__.py", include_str!("extension/__init__.py")),
     ("forking.py", include_str!("extension/forking.py")),
     ("guards.py", include_str!("extension/guards.py")),
     ("hgrc.py", include_str!("extension/hgrc.py")),
+    ("pushing.py", include_str!("extension/pushing.py")),
     ("transfer.py", include_str!("extension/transfer.py")),
 ];
 

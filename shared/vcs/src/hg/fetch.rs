@@ -34,7 +34,7 @@ impl Hg {
     pub(super) async fn fetch_missing(&self, transfer: Transfer<'_>) -> Result<Incoming> {
         transfer.progress.set("contacting the upstream", None);
         if let Some(refs) = self.unchanged_bookmarks(transfer).await? {
-            return Ok(Incoming { refs, ..Incoming::default() });
+            return Ok(Incoming { refs, is_unchanged: true, ..Incoming::default() });
         }
         let mut contact = Contact::open(&self.tools, transfer).await?;
         let fetch = || self.command("repoyard-fetch").flags(if transfer.is_into_draft { &["--directly"] } else { &[] });
@@ -99,7 +99,7 @@ pub(super) fn local_url(path: &Path) -> OsString {
 }
 
 /// Makes the source the command's operand, reachable only at the addresses that were checked.
-fn reach(command: Command, contact: &Contact) -> Command {
+pub(super) fn reach(command: Command, contact: &Contact) -> Command {
     let mut command = contact.watch(command).config("ui.interactive", false).env("X_TRACE", contact.trace_file());
     command = command.operand(contact.path(""));
     let checked = match contact.source() {

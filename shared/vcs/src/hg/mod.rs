@@ -7,6 +7,7 @@ mod habits;
 mod helper;
 mod history;
 mod layout;
+mod pushing;
 mod revlog;
 mod serving;
 mod storing;
@@ -61,7 +62,7 @@ impl Hg {
 
     /// What Mercurial makes of the repository's hgrc.
     async fn settings(&self) -> Result<Settings> {
-        if !self.files("read the repository", |path| Ok(layout::has_hgrc(path))).await? {
+        if !self.files("read the repository", layout::may_have_settings).await? {
             return Ok(Settings { habits: Habits::USUAL, description: String::new() });
         }
         Ok(serde_json::from_slice(&self.command("repoyard-settings").output().await?)?)

@@ -7,11 +7,13 @@ use repoyard_base::Result;
 use repoyard_base::clock::Time;
 
 use super::{Hg, layout};
+use crate::command::Command;
 use crate::replay;
 use crate::*;
 
 impl Hg {
-    async fn hgweb(self, request: WireRequest, prefers_stream: bool) -> Result<ByteStream> {
+    /// All but its input.
+    pub(super) fn hgweb(&self, request: &WireRequest, prefers_stream: bool) -> Command {
         // hgweb checks this for every command, including those wrapped in a `batch`.
         let pushers = if request.service == Service::Push { "*" } else { "" };
         let mut command =
@@ -31,12 +33,7 @@ impl Hg {
             ("SERVER_NAME", "localhost"),
             ("SERVER_PORT", "80"),
         ];
-        variables
-            .into_iter()
-            .fold(command, |command, (name, value)| command.env(name, value))
-            .input(request.body)
-            .stream()
-            .await
+        variables.into_iter().fold(command, |command, (name, value)| command.env(name, value))
     }
 }
 
@@ -53,7 +50,7 @@ impl Serving for Hg {
             Some(size) => size,
             None => self.size().await?,
         };
-        let start = self.clone().hgweb(request, is_plain);
+        let start = self.hgweb(&request, is_plain).input(request.body).stream();
         let Some(question) = question else { return start.await };
         let request = replay::Request {
             repository: self.path.clone(),

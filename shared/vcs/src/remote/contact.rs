@@ -1,4 +1,4 @@
-//! One pull's dealings with its source. The real tool does the talking; redirects and refusals are judged here.
+//! One transfer's dealings with the other side. The real tool does the talking; redirects and refusals are judged here.
 
 use std::path::PathBuf;
 use std::time::Duration;
@@ -29,6 +29,8 @@ pub(crate) struct Refused {
     pub error: Error,
     /// Its own words and the upstream's, not fit to be shown.
     pub said: String,
+    /// Of the last HTTP reply.
+    pub status: Option<u16>,
 }
 
 impl From<Refused> for Error {
@@ -100,6 +102,13 @@ impl<'a> Contact<'a> {
         command.watched(self.transfer.progress, limit)
     }
 
+    /// The upstream's words, without anything of the credentials.
+    pub fn scrub(&self, words: &str) -> String {
+        let marked = format!("error: {words}");
+        let scrubbed = self.transfer.source.remote().map(|checked| checked.upstream.scrub(&marked));
+        scrubbed.unwrap_or(marked).trim_start_matches("error: ").to_owned()
+    }
+
     /// Runs a command against the source, and again wherever that redirects to.
     pub async fn run(&mut self, command: impl Fn(&Self) -> Command) -> Result<Result<Vec<u8>, Refused>> {
         loop {
@@ -113,8 +122,9 @@ impl<'a> Contact<'a> {
             match reply.as_ref().and_then(Reply::redirect) {
                 Some(location) => self.follow(location).await?,
                 None => {
+                    let status = reply.as_ref().map(|reply| reply.status);
                     let error = failure::full_disk(&exit).unwrap_or_else(|| self.explain(reply, &exit.errors));
-                    return Ok(Err(Refused { error, said: exit.errors }));
+                    return Ok(Err(Refused { error, said: exit.errors, status }));
                 }
             }
         }

@@ -2,29 +2,18 @@
 //!
 //! Its answer only ever shows that nothing has changed. On anything else, the real tool decides.
 
-use std::path::PathBuf;
-use std::sync::{Arc, OnceLock};
 use std::time::Duration;
 
 use bytes::Bytes;
-use http_body_util::{BodyExt, Empty, Limited};
-use hyper::body::Incoming;
-use hyper::{Request, Response, header};
-use hyper_util::rt::TokioIo;
-use repoyard_base::{VERSION, blocking};
-use rustls_platform_verifier::Verifier;
-use tokio::io::{AsyncRead, AsyncWrite};
-use tokio::net::TcpStream;
+use http_body_util::{BodyExt, Full, Limited};
+use hyper::{Request, header};
+use repoyard_base::VERSION;
 use tokio::time::timeout;
-use tokio_rustls::TlsConnector;
-use tokio_rustls::rustls::ClientConfig;
-use tokio_rustls::rustls::crypto::CryptoProvider;
-use tokio_rustls::rustls::pki_types::CertificateDer;
-use tokio_rustls::rustls::pki_types::pem::PemObject;
-use tokio_util::task::AbortOnDropHandle;
-use url::Position;
+use url::Url;
 
-use super::{Checked, Network};
+use super::Checked;
+use super::http::Exchange;
+use super::network::Route;
 use crate::{Tools, Transfer};
 
 const MOST_BYTES: usize = 16 << 20;
@@ -52,15 +41,12 @@ pub(crate) async fn glance(tools: &Tools, transfer: Transfer<'_>, question: &Que
     timeout(transfer.stall_limit.min(PATIENCE), ask).await.ok()?
 }
 
-/// A reply's head, and the task that carries its body.
-type Exchange = (Response<Incoming>, AbortOnDropHandle<hyper::Result<()>>);
-
 async fn send(tools: &Tools, checked: &Checked, question: &Question) -> Option<Exchange> {
     let upstream = &checked.upstream;
-    let url = upstream.plain_url();
-    let path = format!("{}{}", url.path(), question.suffix).replace("//info/", "/info/");
-    let mut request = Request::get(path)
-        .header(header::HOST, &url[Position::BeforeHost..Position::AfterPort])
+    let url =
+        Url::parse(&format!("{}{}", upstream.plain_url(), question.suffix).replace("//info/refs?", "/info/refs?"))
+            .ok()?;
+    let mut request = Request::get("/")
         .header(header::USER_AGENT, format!("{} (Repoyard {VERSION})", question.client))
         // Without this, Kallithea takes the request for a browser's and redirects it to its sign-in page.
         .header(header::ACCEPT, question.content_type)
@@ -68,40 +54,7 @@ async fn send(tools: &Tools, checked: &Checked, question: &Question) -> Option<E
     if let Some(token) = upstream.basic_token() {
         request = request.header(header::AUTHORIZATION, format!("Basic {}", token.expose()));
     }
-    let request = request.body(Empty::new()).ok()?;
-
-    // The programs try every address, so one that does not answer soon is left to them.
-    let connect = TcpStream::connect((checked.first_address(), upstream.port()));
-    let stream = timeout(Duration::from_secs(1), connect).await.ok()?.ok()?;
-    stream.set_nodelay(true).ok()?;
-    if url.scheme() == "http" {
-        return exchange(stream, request).await;
-    }
-    let name = upstream.host().trim_matches(['[', ']']).to_owned().try_into().ok()?;
-    exchange(tls(tools.network().own_authorities.clone()).await?.connect(name, stream).await.ok()?, request).await
-}
-
-async fn exchange(
-    stream: impl AsyncRead + AsyncWrite + Send + Unpin + 'static,
-    request: Request<Empty<Bytes>>,
-) -> Option<Exchange> {
-    let (mut sender, connection) = hyper::client::conn::http1::handshake(TokioIo::new(stream)).await.ok()?;
-    let connection = AbortOnDropHandle::new(tokio::spawn(connection));
-    Some((sender.send_request(request).await.ok()?, connection))
-}
-
-async fn tls(own_authorities: Vec<PathBuf>) -> Option<TlsConnector> {
-    static CONFIG: OnceLock<Option<Arc<ClientConfig>>> = OnceLock::new();
-    let configure = move || {
-        let own = Network::read_authorities(&own_authorities).ok()?;
-        let provider = CryptoProvider::get_default()?;
-        let verifier =
-            Verifier::new_with_extra_roots(CertificateDer::pem_slice_iter(&own).flatten(), provider.clone()).ok()?;
-        let builder =
-            ClientConfig::builder_with_provider(provider.clone()).with_safe_default_protocol_versions().ok()?;
-        Some(Arc::new(builder.dangerous().with_custom_certificate_verifier(Arc::new(verifier)).with_no_client_auth()))
-    };
-    // The first call reads the certificates from disk.
-    let config = blocking(|| Ok(CONFIG.get_or_init(configure).clone())).await;
-    config.ok().flatten().map(TlsConnector::from)
+    // The programs try every address, so the others are left to them.
+    let route = Route { addresses: vec![checked.first_address()], proxy: None };
+    tools.network().send(&url, &route, request.body(Full::default()).ok()?).await.ok()
 }

@@ -2,6 +2,7 @@
 
 mod contact;
 mod glance;
+mod http;
 mod network;
 mod refusal;
 mod ssh;
@@ -9,3 +10,5 @@ mod ssh;
 pub(crate) use self::contact::{Contact, Refused};
 pub(crate) use self::glance::{Question, glance};
 pub use self::network::{Checked, Network};
+
+pub use self::http::Answer;

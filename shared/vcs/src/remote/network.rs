@@ -44,6 +44,12 @@ pub struct Checked {
     pub(crate) proxy: Option<Secret>,
 }
 
+/// The way to a host that passed a policy.
+pub(super) struct Route {
+    pub addresses: Vec<IpAddr>,
+    pub proxy: Option<Secret>,
+}
+
 impl Checked {
     /// For programs that take a single address. IPv4 is the likelier to be reachable.
     pub(crate) fn first_address(&self) -> IpAddr {
@@ -73,11 +79,17 @@ impl Network {
 
     /// Resolves the host and applies the policy. A failed lookup is a passing error.
     pub async fn check(&self, upstream: Upstream) -> Result<Checked> {
-        let host = upstream.host();
-        let proxy = self.proxy.clone().filter(|_| upstream.is_http() && !self.no_proxy.has_host(host));
+        let Route { addresses, proxy } =
+            self.route(upstream.host(), upstream.is_http(), &self.policy, "clone_uri").await?;
+        Ok(Checked { upstream, addresses, proxy })
+    }
+
+    /// `argument` is the one that a refusal blames.
+    pub(super) async fn route(&self, host: &str, is_http: bool, policy: &Policy, argument: &str) -> Result<Route> {
+        let proxy = self.proxy.clone().filter(|_| is_http && !self.no_proxy.has_host(host));
         let found = resolve(host, if proxy.is_some() { LOOKUP_PATIENCE_BEHIND_PROXY } else { LOOKUP_PATIENCE }).await;
         let proxy = proxy.filter(|_| !self.no_proxy.has_addresses(&found));
-        let admit = |addresses| self.policy.admit(host, addresses).map_err(|cause| Error::invalid("clone_uri", cause));
+        let admit = |addresses| policy.admit(host, addresses).map_err(|cause| Error::invalid(argument, cause));
         let addresses = match &proxy {
             // The proxy may pick any of them.
             Some(_) => found.iter().try_for_each(|address| admit(vec![*address]).map(drop)).map(|()| found)?,
@@ -86,7 +98,7 @@ impl Network {
             }
             None => admit(found)?,
         };
-        Ok(Checked { upstream, addresses, proxy })
+        Ok(Route { addresses, proxy })
     }
 
     /// Writes all trusted authorities into one file, since the programs take only one. This blocks.

@@ -7,13 +7,14 @@ from __future__ import annotations
 
 import json
 import os
+from pathlib import Path
 from typing import Any
 from urllib.parse import quote_from_bytes
 
 from mercurial import commands, extensions, hgweb, match, patch, registrar, util
 from mercurial.hgweb import wsgicgi
 
-from . import forking, guards, hgrc, transfer
+from . import forking, guards, hgrc, pushing, transfer
 
 cmdtable: dict[bytes, Any] = {}
 command: Any = registrar.command(cmdtable)
@@ -30,6 +31,8 @@ def uisetup(ui: Any) -> None:
 def reposetup(ui: Any, repo: Any) -> None:
     if repo.local():
         hgrc.apply(repo)
+        if "X_REHEARSAL" in os.environ:
+            pushing.rehearse(repo, Path(os.environ["X_REHEARSAL"]))
 
 
 def as_served(original: Any, ui: Any, repo: Any, *operands: bytes, **options: Any) -> Any:
@@ -41,6 +44,7 @@ def check(ui: Any) -> None:
     """fail unless this Mercurial has what the other commands need"""
     assert callable(hgweb.hgweb) and callable(wsgicgi.launch) and callable(patch.diffallopts)
     transfer.check()
+    pushing.check()
     ui.write(b"%s\n" % util.version())
 
 
@@ -76,6 +80,7 @@ def diff(ui: Any, repo: Any, node: bytes, base: bytes, only: bytes, **options: A
         ui.write(chunk)
 
 
+SEND_OPTIONS = [(b"", b"overwrite", False, b"replace other work"), (b"", b"delete", False, b"delete other bookmarks")]
 DIFF_OPTIONS = [
     (b"", b"base", b"", b"the changeset to start from"),
     (b"", b"only", b"path:.", b"the files to show"),
@@ -93,4 +98,5 @@ command(b"repoyard-diff", DIFF_OPTIONS, b"NODE")(diff)
 command(b"repoyard-fetch", [(b"", b"directly", False, b"store the changesets at once")], b"FOLDER SOURCE")(
     transfer.fetch
 )
+command(b"repoyard-send", SEND_OPTIONS, b"FOLDER TARGET")(pushing.send)
 command(b"repoyard-absorb", [], b"FOLDER")(transfer.absorb)

@@ -34,15 +34,14 @@ def leave_redirects_to_the_server(trace: bytes) -> None:
     urllib.request.HTTPRedirectHandler.redirect_request = lambda *_: None  # type: ignore[method-assign]
 
 
-def send_credentials(authorization: str) -> None:
-    """Mercurial's own way fails on a password that is empty or not ASCII."""
+def send_header(name: str, value: str) -> None:
     end_headers = http.client.HTTPConnection.endheaders
 
-    def with_credentials(connection: http.client.HTTPConnection, *rest: Any, **named: Any) -> None:
-        connection.putheader("Authorization", authorization)
+    def with_header(connection: http.client.HTTPConnection, *rest: Any, **named: Any) -> None:
+        connection.putheader(name, value)
         end_headers(connection, *rest, **named)
 
-    http.client.HTTPConnection.endheaders = with_credentials  # type: ignore[method-assign,assignment]
+    http.client.HTTPConnection.endheaders = with_header  # type: ignore[method-assign,assignment]
 
 
 def allow_any_zip_name() -> None:

@@ -50,16 +50,21 @@ def confine(repo: Any) -> None:
     else:
         guards.connect_only_to(os.environ.get("X_ADDRESSES", "").split())
     if "X_AUTHORIZATION" in os.environ:
-        guards.send_credentials(os.environ.pop("X_AUTHORIZATION"))
+        # Mercurial's own way fails on a password that is empty or not ASCII.
+        guards.send_header("Authorization", os.environ.pop("X_AUTHORIZATION"))
+
+
+def connect(ui: Any, repo: Any, address: bytes) -> Any:
+    confine(repo)
+    # The command's report gets standard output to itself. What `ssh` says comes as messages.
+    for each in (ui, repo.ui, repo.baseui):
+        each.setconfig(b"ui", b"message-output", b"stderr", b"repoyard")
+    return open_peer(repo, {}, address)
 
 
 def fetch(ui: Any, repo: Any, folder: bytes, source: bytes, directly: bool) -> None:
     """list what a source has, and bundle what the repository lacks of it"""
-    confine(repo)
-    # The listing gets standard output to itself. What `ssh` says comes as messages.
-    for each in (ui, repo.ui, repo.baseui):
-        each.setconfig(b"ui", b"message-output", b"stderr", b"repoyard")
-    peer = open_peer(repo, {}, source)
+    peer = connect(ui, repo, source)
     with peer.commandexecutor() as executor:
         # Names come first, so that the heads cover every changeset that they point at.
         spaces = (b"bookmarks", b"phases", b"namespaces")
