@@ -1,4 +1,6 @@
+import contextlib
 import itertools
+import socket
 
 import pytest
 
@@ -7,6 +9,7 @@ from support.installation import Installation
 from support.receiver import Receiver
 from support.relay import Relay
 from support.services import Postgres, Redis
+from support.slapd import Slapd
 from support.upstream import Upstream
 from support.vcs import Work
 
@@ -131,3 +134,17 @@ def receiver():
     started = Receiver()
     yield started
     started.close()
+
+
+@pytest.fixture
+def closed_port():
+    """A port that is the test's own, and refuses connections."""
+    with socket.socket() as held:
+        held.bind(("127.0.0.1", 0))
+        yield held.getsockname()[1]
+
+
+@pytest.fixture
+def slapd(tmp_path):
+    with contextlib.closing(Slapd(tmp_path / "slapd")) as server:
+        yield server

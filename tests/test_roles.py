@@ -42,6 +42,7 @@ RULES = {
     "get_pull_hooks": ("repo_admin", REPO),
     "delete_pull_hook": ("repo_admin", {**REPO, "pull_hook_id": "{first}"}),
     "create_push_mirror": ("repo_admin", {**REPO, "push_uri": "{copy}-{role}"}),
+    "sync_ldap": ("site_admin", {"dry_run": True, "wait": True}),
     "get_push_mirrors": ("repo_admin", REPO),
     "push_to_mirrors": ("repo_admin", {**REPO, "wait": True}),
     "delete_push_mirror": ("repo_admin", {**REPO, "push_mirror_id": "{first}"}),
@@ -163,8 +164,9 @@ def populate(admin, upstream, stalled, receiver):
 
 
 @pytest.mark.parametrize("dialect", ["standard", "kallithea-0.7", "rhodecode-1.4"])
-def test_each_method_admits_exactly_its_roles(either_yard, new_upstream, receiver, dialect):
-    admin = either_yard.start(dialect=dialect).admin
+def test_each_method_admits_exactly_its_roles(either_yard, new_upstream, receiver, slapd, dialect):
+    slapd.add_people("someone")
+    admin = either_yard.start(dialect=dialect, **slapd.settings).admin
     registered = request(f"{admin.url}/_admin/api/openrpc.json").json()["methods"]
     assert {method["name"] for method in registered} == set(RULES)
     callers, values = populate(admin, new_upstream("git"), new_upstream("git"), receiver)

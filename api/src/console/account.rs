@@ -18,6 +18,7 @@ struct Account {
     keys: Vec<(ApiKey, Secret)>,
     /// Whether the sign-in was made with a key that expires.
     is_expiring: bool,
+    signs_in_by_directory: bool,
 }
 
 pub async fn page(viewer: Viewer) -> Response {
@@ -27,9 +28,11 @@ pub async fn page(viewer: Viewer) -> Response {
         let with_secret = |key: ApiKey| key.secret(&viewer.app.yard.vault).map(|secret| (key, secret));
         let keys =
             keys::list(&mut session, actor, actor.id).await?.into_iter().map(with_secret).collect::<Result<_>>()?;
+        let user = users::by_id(&mut session, actor.id).await?;
         viewer.render(&Account {
             frame: viewer.frame("account").await,
-            user: users::by_id(&mut session, actor.id).await?,
+            signs_in_by_directory: user.signs_in_by_directory(&viewer.app.yard.settings),
+            user,
             keys,
             is_expiring: actor.expiring_key().is_some(),
         })

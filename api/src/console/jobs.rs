@@ -1,9 +1,12 @@
 //! The list of jobs, and one job.
 
+use std::collections::BTreeMap;
+
 use askama::Template;
 use axum::extract::Path;
 use axum::response::Response;
 use repoyard_base::ids::JobId;
+use repoyard_domain::directory_sync::{SyncLdap, Synced};
 use repoyard_domain::jobs::{self, AttemptError, Filter, Job, State};
 use repoyard_domain::kinds::{self, Task};
 use repoyard_domain::mirror::Pull;
@@ -91,6 +94,7 @@ pub async fn one(viewer: Viewer, Path(id): Path<String>) -> Response {
                     ("Left alone, since work was pushed here", pulled.left_alone),
                 ]
             }
+            Task::SyncLdap(_) => sync_lists(job.outcome::<SyncLdap>()?.unwrap_or_default()),
             Task::Rescan(rescan) => {
                 let [removed, added] =
                     if rescan.dry_run { ["Would be removed", "Would be added"] } else { ["Removed", "Added"] };
@@ -118,4 +122,19 @@ pub async fn one(viewer: Viewer, Path(id): Path<String>) -> Response {
         })
     };
     viewer.respond(page).await
+}
+
+fn sync_lists(synced: Synced) -> Vec<(&'static str, Vec<String>)> {
+    let by_group = |users: BTreeMap<String, Vec<String>>| {
+        users.into_iter().map(|(group, users)| format!("{group}: {}", users.join(", "))).collect()
+    };
+    vec![
+        ("Users deactivated", synced.deactivated_users),
+        ("New users", synced.created_users),
+        ("New groups", synced.created_groups),
+        ("Groups adopted", synced.adopted_groups),
+        ("Joined", by_group(synced.joined)),
+        ("Left", by_group(synced.left)),
+        ("Skipped", synced.skipped.into_iter().map(|(name, reason)| format!("{name}: {reason}")).collect()),
+    ]
 }

@@ -101,9 +101,13 @@ impl Viewer {
         self.user().is_ok_and(|user| crate::rpc::is_open_to(method, user, self.app.dialect))
     }
 
-    /// The token that forms must send back. It is bound to a cookie, which another site cannot read.
+    /// The token that forms must send back. It is bound to a cookie, or to the user that a proxy names.
     pub fn csrf_for(&self, cookie: Option<&str>) -> Option<String> {
-        cookie.map(|secret| self.app.yard.vault.digest("csrf", secret))
+        let vault = &self.app.yard.vault;
+        match &self.client.vouched {
+            Some(user) => Some(vault.digest("csrf behind a proxy", user)),
+            None => cookie.map(|secret| vault.digest("csrf", secret)),
+        }
     }
 
     /// Reads a form whose token is bound to `cookie`.
@@ -115,7 +119,7 @@ impl Viewer {
 
     fn check_csrf(&self, cookie: &str, form: &Query) -> Result<(), Problem> {
         // Digests of both are compared, so that the time taken tells nothing.
-        let blind = |token: Option<String>| self.csrf_for(token.as_deref());
+        let blind = |token: Option<String>| token.map(|token| self.app.yard.vault.digest("csrf", &token));
         let expected = blind(self.csrf_for(url::cookie(&self.headers, cookie)));
         let is_foreign = self.headers.get("sec-fetch-site").is_some_and(|site| site == "cross-site");
         match expected.is_some() && expected == blind(form.get("csrf")) && !is_foreign {

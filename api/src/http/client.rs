@@ -7,12 +7,15 @@ use axum::http::uri::Authority;
 use axum::http::{HeaderMap, header};
 use ipnet::IpNet;
 use repoyard_base::settings::Settings;
+use repoyard_base::text::decode_stored;
 
 #[derive(Clone)]
 pub struct Client {
     pub ip: IpAddr,
     /// Scheme, host and prefix, without a final slash.
     pub base_url: Arc<str>,
+    /// The user that a trusted proxy names.
+    pub vouched: Option<Arc<str>>,
 }
 
 impl Client {
@@ -35,12 +38,22 @@ impl Client {
         });
         let hops =
             headers.get_all("x-forwarded-for").iter().flat_map(|value| value.to_str().unwrap_or_default().split(','));
-        Self { ip: first_untrusted(proxies, peer, hops), base_url: (origin + &settings.url_prefix).into() }
+        let user_header = settings.proxy_user_header.as_ref().filter(|_| is_among(proxies, peer));
+        let vouched = user_header.and_then(|name| named_user(headers, name));
+        Self { vouched, ip: first_untrusted(proxies, peer, hops), base_url: (origin + &settings.url_prefix).into() }
     }
 
     pub fn is_https(&self) -> bool {
         self.base_url.starts_with("https:")
     }
+}
+
+/// Of two such headers, one is the client's own.
+fn named_user(headers: &HeaderMap, name: &str) -> Option<Arc<str>> {
+    let [value] = Vec::from_iter(headers.get_all(name))[..] else { return None };
+    let user = decode_stored(value.as_bytes());
+    // Apache sends "(null)" for a visitor who has not signed in.
+    Some(user.trim()).filter(|user| !user.is_empty() && *user != "(null)").map(Arc::from)
 }
 
 fn is_among(ranges: &[IpNet], address: IpAddr) -> bool {

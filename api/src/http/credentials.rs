@@ -49,6 +49,16 @@ impl Presented {
     }
 
     pub async fn identify(&self, app: &App, client: &Client) -> Result<Identity, Problem> {
+        // A proxy that asks for a password passes it on, and it may be one that only the proxy knows.
+        if let (Some(name), Self::Nothing | Self::Basic { .. } | Self::Cookie(_)) = (&client.vouched, self) {
+            let verdict = app.authenticator.authenticate(Credential::Vouched(name), client.ip).await?;
+            return verdict.map_err(|refusal| match refusal {
+                Refusal::Invalid => {
+                    Problem::new(StatusCode::FORBIDDEN, "The proxy names an account that is inactive or local")
+                }
+                refusal => refusal.into(),
+            });
+        }
         let credential = match self {
             Self::Nothing => Credential::Anonymous,
             Self::Basic { name, password } => Credential::Password { name, password },

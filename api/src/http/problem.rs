@@ -6,6 +6,9 @@ use hyper::ext::ReasonPhrase;
 use repoyard_base::Error;
 use repoyard_domain::accounts::auth::{FORGOTTEN_AFTER, Refusal};
 
+const DIRECTORY_DOWN: &str =
+    "The LDAP directory cannot be reached to check your password; try later, or use an API key";
+
 pub struct Problem {
     pub status: StatusCode,
     pub message: String,
@@ -49,6 +52,7 @@ impl From<Refusal> for Problem {
         match refusal {
             Refusal::Invalid => Self::new(StatusCode::UNAUTHORIZED, "Wrong user name, password or API key"),
             Refusal::Address(ip) => Self::new(StatusCode::FORBIDDEN, format!("request from IP:{ip} not allowed")),
+            Refusal::DirectoryDown => Self::new(StatusCode::SERVICE_UNAVAILABLE, DIRECTORY_DOWN),
             Refusal::Throttled => Self::new(
                 StatusCode::TOO_MANY_REQUESTS,
                 "Too many wrong passwords; wait two minutes, or use an API key",
@@ -69,11 +73,11 @@ impl IntoResponse for Problem {
                 drop(headers.insert(header::RETRY_AFTER, FORGOTTEN_AFTER.as_secs().into()))
             }
             StatusCode::SERVICE_UNAVAILABLE => drop(headers.insert(header::RETRY_AFTER, 5.into())),
-            // Git shows its user the body; Mercurial shows only the reason phrase.
-            StatusCode::LOCKED => {
-                drop(ReasonPhrase::try_from(self.message).map(|phrase| response.extensions_mut().insert(phrase)))
-            }
             _ => {}
+        }
+        // Git shows its user the body; Mercurial shows only the reason phrase.
+        if self.status == StatusCode::LOCKED || self.message == DIRECTORY_DOWN {
+            drop(ReasonPhrase::try_from(self.message).map(|phrase| response.extensions_mut().insert(phrase)))
         }
         response
     }

@@ -14,7 +14,7 @@ use crate::http::{Client, Presented, Problem, Visit, body};
 use crate::state::App;
 use crate::{console, views, wire};
 
-pub async fn route(State(app): State<App>, Extension(client): Extension<Client>, request: Request) -> Response {
+pub async fn route(State(app): State<App>, Extension(mut client): Extension<Client>, request: Request) -> Response {
     let (request, content) = request.into_parts();
     let parts = url::path_parts(&request.uri);
     let query = Query::of(&request.uri);
@@ -23,6 +23,10 @@ pub async fn route(State(app): State<App>, Extension(client): Extension<Client>,
     // Not a route, so that a repository of that name can still be cloned.
     if request.uri.path() == "/robots.txt" && !is_wire {
         return console::robots();
+    }
+    // A browser's sign-in at the proxy goes along with requests from other sites, as a cookie does.
+    if is_wire && ["origin", "sec-fetch-site"].iter().any(|name| request.headers.contains_key(*name)) {
+        client.vouched = None;
     }
     let accept = request.headers.get(header::ACCEPT).and_then(|accept| accept.to_str().ok());
     let for_browser = (!is_wire && accept.is_some_and(|accept| accept.contains("text/html")))

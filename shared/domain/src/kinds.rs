@@ -6,6 +6,7 @@ use repoyard_base::text::shorten;
 use repoyard_base::{Error, Result};
 
 use crate::context::{Kind, Kinds, Unfinished};
+use crate::directory_sync::SyncLdap;
 use crate::jobs::{self, Job, Work};
 use crate::mirror::Pull;
 use crate::repos::adoption::Rescan;
@@ -66,7 +67,7 @@ macro_rules! kinds {
     };
 }
 
-kinds!(Pull, Create, Fork, Delete, Rescan, CountStats, Repack, Maintain, Push);
+kinds!(Pull, Create, Fork, Delete, Rescan, CountStats, Repack, Maintain, Push, SyncLdap);
 
 impl Task {
     pub fn of(job: &Job) -> Result<Self> {

@@ -16,6 +16,8 @@ pub mod audit;
 pub mod events;
 pub mod idempotency;
 
+pub mod directory;
+
 pub mod accounts;
 
 pub mod jobs;
@@ -24,6 +26,7 @@ pub mod repos;
 
 pub mod mirror;
 
+pub mod directory_sync;
 pub mod hooks;
 pub mod kinds;
 

@@ -7,6 +7,7 @@ mod pull;
 mod push;
 mod rescan;
 mod stats;
+mod sync_ldap;
 mod upkeep;
 
 use std::time::Duration;
@@ -29,6 +30,7 @@ pub async fn run(lease: &Lease) -> Result<()> {
         Task::Repack(work) => upkeep::repack(lease, work).await,
         Task::Maintain(work) => upkeep::maintain(lease, work).await,
         Task::Push(work) => push::run(lease, work).await,
+        Task::SyncLdap(work) => sync_ldap::run(lease, work).await,
         Task::Unknown => Err(lease.job.unknown_kind()),
     }
 }

@@ -17,6 +17,7 @@ use crate::console::show;
 struct Users {
     frame: Frame,
     search: String,
+    has_directory: bool,
     users: Vec<User>,
     paging: Paging,
 }
@@ -27,7 +28,14 @@ pub async fn list(viewer: Viewer) -> Response {
         let search = viewer.query.filled("q");
         let mut paging = Paging::of(&viewer.query, ROWS);
         let users = paging.trim(users::list(&mut viewer.session(), &paging.listing(search.clone()), false).await?);
-        viewer.render(&Users { frame: viewer.frame("admin").await, search: search.unwrap_or_default(), users, paging })
+        let has_directory = viewer.app.yard.settings.ldap.is_some();
+        viewer.render(&Users {
+            has_directory,
+            frame: viewer.frame("admin").await,
+            search: search.unwrap_or_default(),
+            users,
+            paging,
+        })
     };
     viewer.respond(page).await
 }

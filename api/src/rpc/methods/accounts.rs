@@ -142,6 +142,9 @@ struct ChangePassword {
 
 async fn change_password(call: &mut Call, args: ChangePassword) -> Outcome<Change<Done>> {
     let user = call.own_user(&None).await?;
+    if user.signs_in_by_directory(&call.app.yard.settings) {
+        return Err(Error::Conflict("your password is the directory's; change it there".to_owned()).into());
+    }
     if user.has_password() {
         let current = args.current_password.unwrap_or_default();
         let ip = call.actor.ip.unwrap_or(IpAddr::from([0; 4]));

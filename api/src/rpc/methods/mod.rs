@@ -2,6 +2,7 @@
 
 mod accounts;
 mod defaults;
+mod directory;
 mod grants;
 mod history;
 mod jobs;
@@ -48,6 +49,7 @@ pub static SECTIONS: LazyLock<Vec<(&str, Vec<Method>)>> = LazyLock::new(|| {
         ("Users", users::methods()),
         ("Keys, addresses and passwords", accounts::methods()),
         ("User groups", user_groups::methods()),
+        ("LDAP", directory::methods()),
         ("Server", server::methods()),
     ]
 });

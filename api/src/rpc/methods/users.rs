@@ -98,9 +98,9 @@ struct Account {
     active: Option<bool>,
     /// Off for a new user.
     admin: Option<bool>,
-    /// Stored and shown only: there is no LDAP sign-in.
+    /// `ldap` for a user whose password the directory checks, or `container` for one whom a proxy names.
     extern_type: Option<String>,
-    /// Stored and shown only.
+    /// The user's DN. Without `extern_type`, it too makes them a user of the directory.
     extern_name: Option<String>,
     /// Another name for `extern_name`.
     ldap_dn: Option<String>,

@@ -1,9 +1,10 @@
 //! Jobs, and their results as the manuals show them.
 
-use std::collections::HashMap;
+use std::collections::{BTreeMap, HashMap};
 
 use repoyard_base::Result;
 use repoyard_base::ids::JobId;
+use repoyard_domain::directory_sync::{SyncLdap, Synced};
 use repoyard_domain::jobs::{self, Job, State, Work};
 use repoyard_domain::kinds::Task;
 use repoyard_domain::mirror::{Pull, Pulled};
@@ -153,6 +154,39 @@ pub struct Maintenance {
     size_after: i64,
 }
 
+#[derive(Serialize, JsonSchema)]
+pub struct DirectorySync {
+    #[serde(flatten)]
+    done: Done,
+    dry_run: bool,
+    created_users: Vec<String>,
+    deactivated_users: Vec<String>,
+    created_groups: Vec<String>,
+    adopted_groups: Vec<String>,
+    /// User names by group.
+    joined: BTreeMap<String, Vec<String>>,
+    left: BTreeMap<String, Vec<String>>,
+    /// Why a user or group was passed over, by name.
+    skipped: BTreeMap<String, String>,
+}
+
+impl DirectorySync {
+    fn new(msg: String, dry_run: bool, synced: Synced) -> Self {
+        let Synced { created_users, deactivated_users, created_groups, adopted_groups, joined, left, skipped } = synced;
+        Self {
+            done: Done::new(msg),
+            dry_run,
+            created_users,
+            deactivated_users,
+            created_groups,
+            adopted_groups,
+            joined,
+            left,
+            skipped,
+        }
+    }
+}
+
 pub fn deleted(name: &str) -> Done {
     Done::new(format!("Deleted repository `{name}`"))
 }
@@ -189,6 +223,7 @@ pub fn failure(job: &Job) -> Result<Failure> {
         Task::Fork(fork) => failed::fork(name, &fork.source_name),
         Task::Delete(_) => failed::delete(name),
         Task::Rescan(_) => failed::rescan(),
+        Task::SyncLdap(_) => "failed to sync with the directory".to_owned(),
         Task::Maintain(_) | Task::CountStats(_) | Task::Repack(_) | Task::Push(_) | Task::Unknown => {
             format!("{} failed for `{name}`", job.method)
         }
@@ -220,6 +255,8 @@ pub fn result_text(job: &Job) -> Result<Option<String>> {
         Task::Maintain(work) => {
             format!("Finished upkeep of `{name}`{}", if work.verify { ", which is sound" } else { "" })
         }
+        Task::SyncLdap(work) if work.dry_run => "Compared with the directory, and changed nothing".to_owned(),
+        Task::SyncLdap(_) => "Synced with the directory".to_owned(),
         Task::Push(_) => format!("Pushed `{name}` to its mirrors"),
         Task::CountStats(_) | Task::Repack(_) | Task::Unknown => format!("Finished {} of `{name}`", job.method),
     }))
@@ -252,6 +289,9 @@ fn result(viewer: &Viewer, job: &Job, made: &mut HashMap<i64, RepoView>) -> Resu
         Task::Maintain(work) => {
             let Overhauled { size_before, size_after } = job.outcome::<Maintain>()?.unwrap_or_default();
             to_value(Maintenance { done: Done::new(msg), verified: work.verify, size_before, size_after })
+        }
+        Task::SyncLdap(work) => {
+            to_value(DirectorySync::new(msg, work.dry_run, job.outcome::<SyncLdap>()?.unwrap_or_default()))
         }
         Task::Delete(delete) if viewer.dialect.deletion_counts_forks => {
             let verb = if delete.forks == Forks::Detach { "Detached" } else { "Deleted" };

@@ -1,5 +1,6 @@
 //! The settings of every Repoyard process. `docs/settings.md` describes each.
 
+pub mod ldap;
 mod source;
 
 use std::net::{SocketAddr, ToSocketAddrs};
@@ -9,11 +10,12 @@ use std::time::Duration;
 use ipnet::IpNet;
 use url::{Position, Url};
 
+use self::ldap::Ldap;
 use self::source::Source;
-use crate::Result;
 use crate::addresses::{NoProxy, Policy, parse_range};
 use crate::secrets::Secret;
 use crate::text::{decode_document, parse_duration, parse_flag, parse_size};
+use crate::{Error, Result};
 
 const DAY: u64 = 86_400;
 
@@ -42,6 +44,11 @@ pub struct Settings {
     pub upstream_no_proxy: NoProxy,
     pub upstream_ca_file: Option<PathBuf>,
     pub trusted_proxies: Vec<IpNet>,
+    /// In lower case.
+    pub proxy_user_header: Option<String>,
+    pub proxy_user_keeps_domain: bool,
+    pub ldap: Option<Ldap>,
+    pub activate_external_users: bool,
     /// Unset: public only to a loopback client of a server that listens on loopback.
     pub metrics_public: Option<bool>,
     pub worker_concurrency: u32,
@@ -108,6 +115,10 @@ impl Settings {
             trusted_proxies: source
                 .take("trusted_proxies", |ranges| list(ranges).map(parse_range).collect())?
                 .unwrap_or_default(),
+            proxy_user_header: source.take("proxy_user_header", header_name)?,
+            proxy_user_keeps_domain: source.take("proxy_user_keeps_domain", parse_flag)?.unwrap_or(false),
+            ldap: Ldap::read(&mut source)?,
+            activate_external_users: source.take("activate_external_users", parse_flag)?.unwrap_or(true),
             metrics_public: source.take("metrics_public", parse_flag)?,
             worker_concurrency: source.take("worker_concurrency", count)?.unwrap_or((4 * cores).max(8)),
             max_transfers: source.take("max_transfers", count)?.unwrap_or((4 * cores).max(16)),
@@ -128,6 +139,9 @@ impl Settings {
             log_level: source.take("log_level", log_level)?.unwrap_or(tracing::Level::INFO),
         };
         source.refuse_leftovers()?;
+        if settings.proxy_user_header.is_some() && settings.trusted_proxies.is_empty() {
+            return Err(Error::Setup("the setting `proxy_user_header` needs `trusted_proxies` too".to_owned()));
+        }
         Ok(settings)
     }
 
@@ -205,6 +219,13 @@ fn certificates(text: &str) -> Result<PathBuf, String> {
     }
 }
 
+fn header_name(text: &str) -> Result<String, String> {
+    match text.bytes().all(|byte| byte.is_ascii_alphanumeric() || byte == b'-') {
+        true => Ok(text.to_lowercase()),
+        false => Err(format!("`{text}` is not the name of a header like X-Forwarded-User")),
+    }
+}
+
 fn admin_key(text: &str) -> Result<Secret, String> {
     if text.len() < 20 || !text.bytes().all(|byte| byte.is_ascii_alphanumeric() || b"-_".contains(&byte)) {
         return Err("it must be at least 20 letters and digits (generated keys have 40)".to_owned());
@@ -262,6 +283,19 @@ mod tests {
     }
 
     #[test]
+    fn only_a_directory_on_this_machine_goes_without_tls_unasked() {
+        let file =
+            "ldap_url = [\"LDAP://dc1.example.com\", \"ldaps://dc2\", \"ldap://[::1]:389/\"]\nldap_base_dn = \"dc=t\"";
+        let starts_tls = |variables| {
+            let servers = read(file, variables).unwrap().ldap.unwrap().servers;
+            servers.iter().map(|server| server.starts_tls).collect::<Vec<_>>()
+        };
+        assert_eq!(starts_tls(&[]), [true, false, false]);
+        assert_eq!(starts_tls(&[("REPOYARD_LDAP_STARTTLS", "No")]), [false, false, false]);
+        assert_eq!(starts_tls(&[("REPOYARD_LDAP_STARTTLS", "True")]), [true, false, true]);
+    }
+
+    #[test]
     fn the_prefix_follows_the_public_url() {
         let settings = read("public_url = \"https://example.com/code/\"", &[]).unwrap();
         assert_eq!(
@@ -277,8 +311,9 @@ mod tests {
             example.lines().filter(|line| !line.starts_with("# ")).map(|line| line.trim_start_matches('#')).collect();
         let authority = tempfile::NamedTempFile::new().unwrap();
         std::fs::write(authority.path(), "-----BEGIN CERTIFICATE-----").unwrap();
-        read(&uncommented.join("\n"), &[("REPOYARD_UPSTREAM_CA_FILE", authority.path().to_str().unwrap())]).unwrap();
-        let names = include_str!("mod.rs")
+        let files = ["REPOYARD_UPSTREAM_CA_FILE", "REPOYARD_LDAP_CA_FILE"];
+        read(&uncommented.join("\n"), &files.map(|name| (name, authority.path().to_str().unwrap()))).unwrap();
+        let names = concat!(include_str!("ldap.rs"), include_str!("mod.rs"))
             .split(".take(\"")
             .skip(1)
             .filter_map(|rest| rest.split_once("\","))

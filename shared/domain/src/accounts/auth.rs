@@ -12,17 +12,16 @@ use repoyard_base::ids::{KeyId, UserId};
 use repoyard_base::names::fold;
 use repoyard_store::db::{Record, Row, Version};
 
+pub use super::attempts::FORGOTTEN_AFTER;
+use super::attempts::{Attempt, Failures};
+use super::external;
 use super::passwords::{self, PasswordHash};
 use super::{User, emails, ip_ranges, keys, sign_ins, users};
+use crate::directory::{Directory, Person};
 use crate::{Actor, Session, UsedKey, Yard};
 
-/// Wrong passwords for one name from one address: so many are free, then each doubles a delay.
-const FREE_FAILURES: u32 = 3;
-const FIRST_DELAY: Duration = Duration::from_millis(250);
-const LONGEST_DELAY: Duration = Duration::from_secs(2);
-/// After so many, attempts are refused until the last failure is [`FORGOTTEN_AFTER`] old.
-const MOST_FAILURES: u32 = 20;
-pub const FORGOTTEN_AFTER: Duration = Duration::from_secs(120);
+/// How long the directory's word on a password holds, so that a clone's requests share one bind.
+const DIRECTORY_TRUSTED_FOR: Duration = Duration::from_secs(60);
 
 #[derive(Clone, Copy)]
 pub enum Credential<'a> {
@@ -34,6 +33,8 @@ pub enum Credential<'a> {
         password: &'a str,
     },
     SignIn(&'a str),
+    /// The name that a trusted proxy gave.
+    Vouched(&'a str),
 }
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
@@ -41,6 +42,7 @@ pub enum Refusal {
     Invalid,
     Address(IpAddr),
     Throttled,
+    DirectoryDown,
 }
 
 #[derive(Clone, Debug)]
@@ -63,7 +65,9 @@ pub struct Authenticator {
     known: Cache<(i64, String), Known>,
     /// Digests of a stored hash together with a password that matched it.
     verified: Cache<String, ()>,
-    failures: Cache<(IpAddr, String), (u32, Instant)>,
+    /// The same for names and passwords that the directory accepted, and when.
+    accepted: Cache<String, (Person, Instant)>,
+    failures: Failures,
 }
 
 impl Authenticator {
@@ -72,6 +76,7 @@ impl Authenticator {
             yard,
             known: Cache::with_megabytes(1),
             verified: Cache::with_megabytes(1),
+            accepted: Cache::with_megabytes(2),
             failures: Cache::with_megabytes(4),
         }
     }
@@ -83,20 +88,15 @@ impl Authenticator {
             Credential::Anonymous => lookup.anonymous().await?,
             Credential::Key(key) => lookup.key(key).await?,
             Credential::SignIn(token) => lookup.sign_in(token).await?,
+            Credential::Vouched(name) => {
+                let user = external::admit_from_proxy(&mut self.yard.session(), name).await?;
+                lookup.identity(user.as_ref().map(Holder::in_person)).await?
+            }
             Credential::Password { name, password } => {
                 match lookup.key(if password.is_empty() { name } else { password }).await? {
                     Some(identity) => Some(identity),
                     None => match self.find_by_password(name, password, ip).await? {
-                        Ok(user) => {
-                            lookup
-                                .identity(Some(Holder {
-                                    user: user.id,
-                                    key: None,
-                                    key_expires_at: None,
-                                    expires_at: None,
-                                }))
-                                .await?
-                        }
+                        Ok(user) => lookup.identity(Some(Holder::in_person(&user))).await?,
                         Err(refusal) => return Ok(Err(refusal)),
                     },
                 }
@@ -119,16 +119,58 @@ impl Authenticator {
             candidates = emails::users_of(&mut session, name).await?;
         }
         let mut refusal = Refusal::Invalid;
+        let directory = self.yard.settings.ldap.as_ref().map(Directory);
         if candidates.is_empty() {
-            refusal = self.check(name, None, password, ip).await?.err().unwrap_or(refusal);
+            return match directory {
+                Some(directory) => self.ask(directory, name.trim(), password, ip).await,
+                None => Ok(self.check(name, None, password, ip).await?.and(Err(refusal))),
+            };
         }
         for user in candidates {
-            match self.check_password(&user, password, ip).await? {
-                Ok(()) => return Ok(Ok(user)),
+            let verdict = match directory.filter(|_| user.is_from_directory()) {
+                Some(directory) => self.ask(directory, &user.name, password, ip).await?,
+                None => self.check_password(&user, password, ip).await?.map(|()| user),
+            };
+            match verdict {
+                Ok(user) => return Ok(Ok(user)),
                 Err(other) => refusal = other,
             }
         }
         Ok(Err(refusal))
+    }
+
+    /// Lets the directory check a password. The account is the one that its entry names, whatever was typed.
+    async fn ask(
+        &self,
+        directory: Directory<'_>,
+        name: &str,
+        password: &str,
+        ip: IpAddr,
+    ) -> Result<Result<User, Refusal>> {
+        let vault = &self.yard.vault;
+        let Some(attempt) = Attempt::begin(&self.failures, vault, name, ip).await else {
+            return Ok(Err(Refusal::Throttled));
+        };
+        let proof = vault.digest(&vault.digest("directory", &fold(name)), password);
+        let person = match self.accepted.get(&proof).filter(|(_, when)| when.elapsed() < DIRECTORY_TRUSTED_FOR) {
+            Some((person, _)) => person,
+            None => match directory.verify(name, password).await {
+                Ok(Some(person)) => {
+                    self.accepted.insert(proof, (person.clone(), Instant::now()), 500);
+                    person
+                }
+                Ok(None) => {
+                    attempt.fail();
+                    return Ok(Err(Refusal::Invalid));
+                }
+                Err(cause) => {
+                    tracing::warn!("{cause}");
+                    return Ok(Err(Refusal::DirectoryDown));
+                }
+            },
+        };
+        attempt.succeed();
+        Ok(external::admit(&mut self.yard.session(), &person).await?.ok_or(Refusal::Invalid))
     }
 
     /// Checks a password. Failures count against the account, however it was named.
@@ -136,36 +178,26 @@ impl Authenticator {
         self.check(&user.name, Some(user).filter(|user| user.active), password, ip).await
     }
 
-    /// Slows down whoever keeps getting it wrong. It takes as long without a user as with one.
+    /// It takes as long without a user as with one.
     async fn check(&self, name: &str, user: Option<&User>, password: &str, ip: IpAddr) -> Result<Result<(), Refusal>> {
         let Self { yard, verified, failures, .. } = self;
-        let attempt = (ip, yard.vault.digest("name", &fold(name.trim())));
-        let failed = || {
-            failures.get(&attempt).filter(|(_, last)| last.elapsed() < FORGOTTEN_AFTER).map_or(0, |(count, _)| count)
+        let Some(attempt) = Attempt::begin(failures, &yard.vault, name, ip).await else {
+            return Ok(Err(Refusal::Throttled));
         };
-        match failed() {
-            MOST_FAILURES.. => return Ok(Err(Refusal::Throttled)),
-            count @ FREE_FAILURES.. => {
-                tokio::time::sleep((FIRST_DELAY * (1 << (count - FREE_FAILURES))).min(LONGEST_DELAY)).await
-            }
-            _ => {}
-        }
-
         let stored = user.and_then(|user| user.password_hash.clone());
         let proof = yard.vault.digest(stored.as_ref().map_or("", |hash| &hash.0), password);
         if verified.get(&proof).is_none() {
             let turn = passwords::turn().await?;
-            // Other attempts may have ended during the wait for a turn.
-            if failed() >= MOST_FAILURES {
+            if attempt.is_one_too_many() {
                 return Ok(Err(Refusal::Throttled));
             }
             if verified.get(&proof).is_none() && !passwords::verify(turn, stored.clone(), password).await? {
-                failures.insert(attempt.clone(), (failed() + 1, Instant::now()), 0);
+                attempt.fail();
                 return Ok(Err(Refusal::Invalid));
             }
             verified.insert(proof, (), 0);
         }
-        failures.insert(attempt.clone(), (0, Instant::now()), 0);
+        attempt.succeed();
         if let Some(outdated) = stored.filter(PasswordHash::is_outdated) {
             let mut session = self.yard.session();
             let fresh = PasswordHash::new("password", password).await?;
@@ -183,6 +215,12 @@ struct Holder {
     key_expires_at: Option<Time>,
     /// The end of the credential itself, which for a sign-in may come before its key's.
     expires_at: Option<Time>,
+}
+
+impl Holder {
+    fn in_person(user: &User) -> Self {
+        Self { user: user.id, key: None, key_expires_at: None, expires_at: None }
+    }
 }
 
 impl Record for Holder {

@@ -19,6 +19,10 @@ async fn holder(session: &mut Session, address: &str) -> Result<Option<UserId>> 
     session.optional(sql, params![fold(address)]).await
 }
 
+pub(super) async fn is_anothers(session: &mut Session, user: UserId, address: &str) -> Result<bool> {
+    Ok(holder(session, address).await?.is_some_and(|holder| holder != user))
+}
+
 /// The users who have or claim an address.
 pub(super) async fn users_of(session: &mut Session, address: &str) -> Result<Vec<User>> {
     let sql = format!(
@@ -33,7 +37,7 @@ pub(super) async fn users_of(session: &mut Session, address: &str) -> Result<Vec
 /// Checks an address that is to become a user's main one. It may be one of their extra ones.
 pub(super) async fn claim_as_main(session: &mut Session, user: UserId, typed: &str) -> Result<String> {
     let address = names::email("email", typed)?;
-    if holder(session, &address).await?.is_some_and(|holder| holder != user) {
+    if is_anothers(session, user, &address).await? {
         return Err(Error::exists("email", address));
     }
     drop_claims(session, &address).await?;

@@ -1,8 +1,10 @@
 //! Users, their groups, and the ways they prove who they are.
 
+mod attempts;
 pub mod auth;
 pub mod emails;
 pub mod expiry;
+pub mod external;
 pub mod first_start;
 pub mod ip_ranges;
 pub mod keys;

@@ -3,6 +3,7 @@
 use repoyard_base::clock::Time;
 use repoyard_base::ids::UserId;
 use repoyard_base::secrets::{Secret, Vault};
+use repoyard_base::settings::Settings;
 use repoyard_base::{Error, Result};
 
 use super::passwords::PasswordHash;
@@ -29,8 +30,29 @@ record! {
 }
 
 impl User {
+    /// The values of `extern_type`, which are Kallithea's.
+    pub const LDAP: &str = "ldap";
+    pub const PROXY: &str = "container";
+
     pub fn actor(&self, precedence: Precedence) -> Actor {
         Actor { id: self.id, name: self.name.clone(), admin: self.admin, ip: None, precedence, key: None }
+    }
+
+    /// Whether the account belongs to a directory. The oldest manual has no type, and says so with a DN alone.
+    pub fn is_from_directory(&self) -> bool {
+        match self.extern_type.as_deref().unwrap_or_default().trim() {
+            "" => self.extern_name.as_ref().is_some_and(|name| name.contains('=')),
+            kind => kind.eq_ignore_ascii_case(Self::LDAP),
+        }
+    }
+
+    pub fn is_from_proxy(&self) -> bool {
+        self.extern_type.as_ref().is_some_and(|kind| kind.trim().eq_ignore_ascii_case(Self::PROXY))
+    }
+
+    /// Whether the directory checks the password, so that one stored here does not count.
+    pub fn signs_in_by_directory(&self, settings: &Settings) -> bool {
+        settings.ldap.is_some() && self.is_from_directory()
     }
 
     pub fn has_password(&self) -> bool {

@@ -8,6 +8,7 @@ use repoyard_store::db::Engine;
 use repoyard_store::storage::Sharing;
 
 use super::age;
+use crate::directory::Directory;
 use crate::jobs::overview::Overview;
 use crate::jobs::workers::{self, Worker};
 use crate::repos::adoption::Survey;
@@ -105,6 +106,9 @@ impl Findings {
         }
         let key = yard.tools.network().ssh_public_key();
         self.add(Verdict::Good, "ssh", format!("upstreams are offered the key {key}"), None);
+        if let Some(ldap) = &yard.settings.ldap {
+            self.ask_directory(Directory(ldap)).await;
+        }
         if self.check("root", root(yard).await, "Mount the disk or correct `repo_root`, and let this user write to it.")
         {
             age::examine(yard).await?;
@@ -150,6 +154,16 @@ impl Findings {
             "See `mirror.last_error` in get_repo.",
         );
         Ok(())
+    }
+
+    async fn ask_directory(&mut self, directory: Directory<'_>) {
+        const REMEDY: &str = "Start the directory, or correct the `ldap_` settings; see docs/sign-in.md.";
+        for server in &directory.0.servers {
+            match directory.examine(server).await {
+                Ok(found) => self.add(Verdict::Good, "ldap", format!("{}: {found}", server.url), None),
+                Err(cause) => self.add(Verdict::Problem, "ldap", format!("{}: {cause}", server.url), Some(REMEDY)),
+            }
+        }
     }
 
     async fn compare(&mut self, yard: &Yard) -> Result<()> {

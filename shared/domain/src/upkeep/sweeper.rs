@@ -13,7 +13,7 @@ use crate::hooks::deliveries;
 use crate::jobs::{self, lease, overview, workers};
 use crate::mirror::schedule;
 use crate::repos::{borrowing, chores, contents, push_mirrors, trash};
-use crate::{Yard, audit, idempotency};
+use crate::{Yard, audit, directory_sync, idempotency};
 
 const OFTEN: Duration = Duration::from_secs(1);
 const SELDOM: Duration = Duration::from_secs(5);
@@ -37,6 +37,7 @@ pub async fn run(yard: Yard, stop: CancellationToken) {
             every(SELDOM, "tidy the clone cache", || yard.tools.tidy()),
             every(SELDOM, "try push mirrors again", || push_mirrors::submit_due(&yard)),
             every(SELDOM, "schedule upkeep", || chores::submit_due(&yard)),
+            every(OFTEN, "schedule the directory's sync", || directory_sync::submit_due(&yard)),
             every(SELDOM, "send messages", || yard.queue.check()),
             every(OFTEN, "compare the database's age with the root's", || age::notice_lost_commits(&yard)),
         )
