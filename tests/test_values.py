@@ -59,13 +59,15 @@ def fake_ssh(yard, home):
     yard.search_path = f"{home}/bin:{os.environ['PATH']}"
 
 
-@pytest.mark.parametrize("address", ["{url}/tool", "{url}/tool.git", "git://127.0.0.1:1/tool", "git@127.0.0.1:tool"])
-def test_a_git_address_without_repo_type_says_so(yard, folder, address):
+@pytest.mark.parametrize(
+    "address", ["{url}/tool", "{url}/tool.git", "git://127.0.0.1:{closed}/tool", "git@127.0.0.1:tool"]
+)
+def test_a_git_address_without_repo_type_says_so(yard, folder, closed_port, address):
     fake_ssh(yard, folder())
     admin = yard.start().admin
     admin("create_repo", repo_name="tool", repo_type="git")
     assert "`repo_type`" in admin.error(
-        "create_repo", repo_name="m", clone_uri=address.format(url=admin.url), wait=True
+        "create_repo", repo_name="m", clone_uri=address.format(url=admin.url, closed=closed_port), wait=True
     )
 
 
