@@ -10,6 +10,7 @@ from support.receiver import Receiver
 from support.relay import Relay
 from support.services import Postgres, Redis
 from support.slapd import Slapd
+from support.sshd import Laptop, in_front_of
 from support.upstream import Upstream
 from support.vcs import Work
 
@@ -148,3 +149,21 @@ def closed_port():
 def slapd(tmp_path):
     with contextlib.closing(Slapd(tmp_path / "slapd")) as server:
         yield server
+
+
+@pytest.fixture
+def sshd(yard):
+    with contextlib.closing(in_front_of(yard)) as server:
+        yield server
+
+
+@pytest.fixture
+def laptop_of(folder):
+    """Gives a user a new SSH key."""
+
+    def make(user):
+        laptop = Laptop(folder())
+        laptop.key_id = user("add_ssh_key", key=laptop.public_key)["key_id"]
+        return laptop
+
+    return make

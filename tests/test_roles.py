@@ -3,6 +3,8 @@
 import pytest
 
 from support.api import Api, request
+from support.sshd import Laptop
+from support.vcs import Work
 
 ROLES = ["anonymous", "outsider", "reader", "writer", "repo_admin", "site_admin"]
 REPO, GROUP, TEAM = {"repoid": "g/r"}, {"repogroupid": "g"}, {"usergroupid": "team"}
@@ -42,6 +44,9 @@ RULES = {
     "get_pull_hooks": ("repo_admin", REPO),
     "delete_pull_hook": ("repo_admin", {**REPO, "pull_hook_id": "{first}"}),
     "create_push_mirror": ("repo_admin", {**REPO, "push_uri": "{copy}-{role}"}),
+    "add_ssh_key": ("outsider", {"key": "{public_key}"}),
+    "get_ssh_keys": ("outsider", {}),
+    "remove_ssh_key": ("site_admin", {**OTHER, "key_id": 1}),
     "sync_ldap": ("site_admin", {"dry_run": True, "wait": True}),
     "get_push_mirrors": ("repo_admin", REPO),
     "push_to_mirrors": ("repo_admin", {**REPO, "wait": True}),
@@ -121,7 +126,14 @@ OPEN_IN_RHODECODE = {
     "create_subgroup",
     "edit_repo_group",
 }
-OPEN_IN_RHODECODE |= {"pull_mirror", "get_pulls", "set_repo_member", "remove_repo_member"}
+OPEN_IN_RHODECODE |= {
+    "add_ssh_key",
+    "get_ssh_keys",
+    "pull_mirror",
+    "get_pulls",
+    "set_repo_member",
+    "remove_repo_member",
+}
 OPEN_IN_RHODECODE |= {method for method in RULES if any(word in method for word in ("hook", "push", "branch_rule"))}
 
 
@@ -170,11 +182,14 @@ def test_each_method_admits_exactly_its_roles(either_yard, new_upstream, receive
     registered = request(f"{admin.url}/_admin/api/openrpc.json").json()["methods"]
     assert {method["name"] for method in registered} == set(RULES)
     callers, values = populate(admin, new_upstream("git"), new_upstream("git"), receiver)
+    public_keys = {role: Laptop(either_yard.folder / role).public_key for role in ROLES}
+    admin("add_ssh_key", **OTHER, key=Laptop(either_yard.folder / "other").public_key)
 
     for method, (_, template) in RULES.items():
         for role in ROLES:
             # The two roles that may delete something each delete the one that they made.
             values["first"] = 2 if role == "site_admin" else 1
+            values["public_key"] = public_keys[role]
             values["second"] = values["first"] + 1
             args = {k: v.format(role=role, **values) if isinstance(v, str) else v for k, v in template.items()}
             last_change = admin("get_audit_log", limit=1)
@@ -188,6 +203,23 @@ def test_each_method_admits_exactly_its_roles(either_yard, new_upstream, receive
                 assert reply["result"] is None, (method, role, reply)
                 assert reply.get("error_code", "not_found") in ("invalid_api_key", "forbidden", "not_found"), reply
                 assert admin("get_audit_log", limit=1) == last_change, (method, role)
+
+
+def test_each_role_has_the_same_rights_over_ssh(yard, sshd, vcs, laptop_of, folder):
+    admin = yard.start().admin
+    admin("create_repo", repo_name="g/r", repo_type=vcs, private=True)
+    users = {role: admin.add_user(role, admin=role == "site_admin") for role in ROLES[1:]}
+    for role, level in [("reader", "read"), ("writer", "write"), ("repo_admin", "admin")]:
+        admin.grant("g/r", role, level)
+    laptops = {"anonymous": Laptop(folder()), **{role: laptop_of(user) for role, user in users.items()}}
+    work, url = Work.new(vcs, folder()), f"{sshd.origin}/g/r"
+    for rank, role in enumerate(ROLES):
+        head = work.commit()
+        assert laptops[role].attempt(vcs, "clone", url, folder())[0] == (rank >= ROLES.index("reader")), role
+        assert laptops[role].push(work, url)[0] == (rank >= ROLES.index("writer")), role
+        assert (admin("get_repo", **REPO)["last_changeset"]["raw_id"] == head) == (rank >= ROLES.index("writer"))
+    hidden, missing = (laptops["outsider"].attempt(vcs, "clone", url + end, folder())[1] for end in ("", "x"))
+    assert "No such repository" in hidden and hidden.splitlines()[1:] == missing.splitlines()[1:]
 
 
 @pytest.mark.parametrize("dialect", ["standard", "kallithea-0.7", "rhodecode-1.4"])

@@ -18,6 +18,8 @@ mod console;
 
 mod routes;
 
+pub mod ssh;
+
 use std::time::Duration;
 
 use repoyard_base::Result;
@@ -38,6 +40,8 @@ pub fn check_settings(settings: &Settings) -> Result<&'static Dialect> {
 /// Serves until `stop`, then gives open requests `drain_seconds` to end.
 pub async fn run(listener: Listener, yard: Yard, dialect: &'static Dialect, stop: CancellationToken) -> Result<()> {
     let app = App::new(yard, dialect, stop.clone())?;
+    let door = ssh::Door::open(&app.yard.settings)?;
+    tokio::spawn(door.serve(app.clone()));
     let serve = async {
         listener.serve(routes::routes(app.clone()), app.yard.settings.stall_limit, stop).await;
         app.tasks.close();

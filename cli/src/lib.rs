@@ -4,6 +4,7 @@ mod admin;
 mod client;
 mod runtime;
 mod serve;
+mod ssh;
 mod terminal;
 
 use std::path::{Path, PathBuf};
@@ -38,6 +39,19 @@ enum Command {
     Jobs(client::JobsArguments),
     #[command(flatten)]
     Admin(admin::Command),
+    /// Print the `authorized_keys` line for a user's SSH key; this is sshd's AuthorizedKeysCommand
+    SshKeys {
+        #[arg(value_name = "TYPE")]
+        kind: String,
+        key: String,
+    },
+    /// The forced command in that line
+    #[command(hide = true)]
+    SshServe {
+        key_id: i64,
+        #[arg(long)]
+        data_dir: PathBuf,
+    },
     /// Print shell completions
     Completions { shell: clap_complete::Shell },
     /// Print the API reference as Markdown
@@ -76,6 +90,8 @@ pub fn main() -> ExitCode {
         Command::Api(arguments) => client::api(arguments, config, Flavour::Repoyard),
         Command::Jobs(arguments) => client::jobs(arguments, config),
         Command::Admin(command) => admin::run(command, config.as_deref()),
+        Command::SshKeys { kind, key } => ssh::authorize(&kind, &key, config.as_deref()),
+        Command::SshServe { key_id, data_dir } => ssh::serve(key_id, &data_dir),
         Command::Completions { shell } => completions(shell),
         Command::Reference => reference::markdown().map_err(Into::into).and_then(|text| print(&text)),
     })

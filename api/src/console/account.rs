@@ -5,6 +5,7 @@ use axum::response::Response;
 use repoyard_base::Result;
 use repoyard_base::secrets::Secret;
 use repoyard_domain::accounts::keys::{self, ApiKey};
+use repoyard_domain::accounts::ssh_keys::{self, SshKey};
 use repoyard_domain::accounts::{User, users};
 
 use super::page::{Frame, Viewer};
@@ -16,6 +17,7 @@ struct Account {
     frame: Frame,
     user: User,
     keys: Vec<(ApiKey, Secret)>,
+    ssh_keys: Vec<SshKey>,
     /// Whether the sign-in was made with a key that expires.
     is_expiring: bool,
     signs_in_by_directory: bool,
@@ -34,6 +36,7 @@ pub async fn page(viewer: Viewer) -> Response {
             signs_in_by_directory: user.signs_in_by_directory(&viewer.app.yard.settings),
             user,
             keys,
+            ssh_keys: ssh_keys::list(&mut session, actor.id).await?,
             is_expiring: actor.expiring_key().is_some(),
         })
     };

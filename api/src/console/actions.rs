@@ -94,6 +94,7 @@ fn destination(method: &str, result: &Value) -> Option<String> {
 
 fn message<'a>(method: &str, result: &'a Value) -> &'a str {
     match method {
+        "add_ssh_key" => "Added an SSH key.",
         "create_api_key" => "Added an API key.",
         // The old servers' words for these are for scripts.
         _ if method.starts_with("update_") || method.starts_with("edit_") => "Saved.",

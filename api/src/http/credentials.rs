@@ -9,6 +9,7 @@ use repoyard_domain::accounts::auth::{Credential, Identity, Refusal};
 use super::{Client, Problem, url};
 use crate::state::App;
 
+#[derive(Clone)]
 pub enum Presented {
     Nothing,
     Basic {
@@ -19,6 +20,7 @@ pub enum Presented {
     /// `?api_key=`, which only some views accept.
     QueryKey(String),
     Cookie(String),
+    SshKey(i64),
 }
 
 impl Presented {
@@ -63,6 +65,7 @@ impl Presented {
             Self::Nothing => Credential::Anonymous,
             Self::Basic { name, password } => Credential::Password { name, password },
             Self::Bearer(key) | Self::QueryKey(key) => Credential::Key(key),
+            Self::SshKey(id) => Credential::SshKey(*id),
             Self::Cookie(token) => Credential::SignIn(token),
         };
         let mut verdict = app.authenticator.authenticate(credential, client.ip).await?;
@@ -71,6 +74,9 @@ impl Presented {
             verdict = app.authenticator.authenticate(Credential::Anonymous, client.ip).await?;
         }
         verdict.map_err(|refusal| match (refusal, self) {
+            (Refusal::Invalid, Self::SshKey(_)) => {
+                Problem::new(StatusCode::FORBIDDEN, "This SSH key is no longer valid")
+            }
             (Refusal::Invalid, Self::QueryKey(_)) => Problem::new(StatusCode::FORBIDDEN, "Invalid API key"),
             (Refusal::Invalid, Self::Basic { .. } | Self::Bearer(_)) => {
                 Problem::new(StatusCode::UNAUTHORIZED, "Wrong user name, password or API key")

@@ -1,6 +1,6 @@
 //! Which address leads where, and what happens to every request before it gets there.
 
-mod repository;
+pub mod repository;
 
 use std::net::SocketAddr;
 use std::time::Instant;

@@ -58,9 +58,11 @@ async fn serve(
     if !is_wire && request.method != Method::GET && request.method != Method::HEAD {
         return Err(Problem::not_found());
     }
+    // Only code in this process can put an extension on a request.
+    let by_ssh = request.extensions.get::<Presented>().cloned();
     // A cookie goes along with requests from other sites too, and so must not be able to push or take a lock.
     let presented = match is_wire {
-        true => Presented::in_header(&request.headers).unwrap_or(Presented::Nothing),
+        true => by_ssh.or_else(|| Presented::in_header(&request.headers)).unwrap_or(Presented::Nothing),
         false => Presented::anywhere(&request.headers, &query),
     };
     let Identity { actor, version, .. } = presented.identify(app, client).await?;

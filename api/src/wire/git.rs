@@ -1,18 +1,26 @@
 //! Git's smart HTTP protocol.
 
+use std::os::fd::OwnedFd;
+use std::sync::Arc;
+
 use axum::body::Body;
 use axum::http::{Method, StatusCode, header};
 use axum::response::{IntoResponse, Response};
 use bytes::Bytes;
 use futures::TryStreamExt;
+use repoyard_base::IoContext;
 use repoyard_vcs::{Input, Service, WireRequest};
 
 use super::{authorize, headers_like, push};
 use crate::http::{Problem, Visit, body};
 
 /// A fetch request lists wanted and known commits, 50 bytes each.
-const MOST_FETCH_REQUEST_BYTES: usize = 32 << 20;
+pub const MOST_FETCH_REQUEST_BYTES: usize = 32 << 20;
 const FLUSH: &[u8] = b"0000";
+
+/// An extension of a fetch request whose client talks on through this pipe.
+#[derive(Clone)]
+pub struct Dialogue(pub Arc<OwnedFd>);
 
 pub fn service_named(name: &[u8]) -> Option<(Service, &'static str)> {
     [(Service::Fetch, "git-upload-pack"), (Service::Push, "git-receive-pack")]
@@ -40,12 +48,14 @@ pub async fn serve(visit: Visit, content: &mut Option<Body>) -> Result<Response,
 
     let app = &visit.app;
     let content = content.take().unwrap_or_default();
+    let dialogue = visit.request.extensions.get::<Dialogue>().filter(|_| service == Service::Fetch);
     let headers = headers_like(&visit, "git-protocol");
     let is_version_2 =
         service == Service::Fetch && headers.iter().any(|(_, value)| value.split(':').any(|part| part == "version=2"));
     let mut request = WireRequest {
         service,
         is_post,
+        is_dialogue: dialogue.is_some(),
         query: String::new(),
         headers,
         body: Input::Nothing,
@@ -59,7 +69,10 @@ pub async fn serve(visit: Visit, content: &mut Option<Body>) -> Result<Response,
             pushed.released_lock.then(|| format!("Released lock on repo `{}`\n", visit.repo.name)),
         ))
     } else {
-        request.body = Input::Bytes(body::read(app, &visit.request.headers, content, MOST_FETCH_REQUEST_BYTES).await?);
+        request.body = match dialogue {
+            Some(Dialogue(pipe)) => Input::File(pipe.try_clone().doing("pass on the client's words")?.into()),
+            None => Input::Bytes(body::read(app, &visit.request.headers, content, MOST_FETCH_REQUEST_BYTES).await?),
+        };
         let slot = visit.transfer_slot().await?;
         let mut output = visit.repo.open(&app.yard)?.serve(request).await?;
         let greeting = if is_post || is_version_2 {

@@ -61,6 +61,7 @@ pub async fn serve(visit: Visit, content: &mut Option<Body>) -> Result<Response,
     let mut request = WireRequest {
         service,
         is_post,
+        is_dialogue: false,
         query: visit.query.encoded(),
         headers,
         body: Input::Nothing,

@@ -17,6 +17,8 @@ use serde_json::json;
 use crate::http::url::Query;
 use crate::http::{Problem, Visit};
 
+pub use self::git::{Dialogue, MOST_FETCH_REQUEST_BYTES};
+
 /// Whether a request is one of the two protocols', rather than for a view or a page.
 pub fn is_meant(method: &Method, path: &[Vec<u8>], query: &Query) -> bool {
     let last = path.last().map(Vec::as_slice).unwrap_or_default();

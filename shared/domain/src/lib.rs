@@ -22,11 +22,11 @@ pub mod accounts;
 
 pub mod jobs;
 
+pub mod directory_sync;
 pub mod repos;
 
 pub mod mirror;
 
-pub mod directory_sync;
 pub mod hooks;
 pub mod kinds;
 

@@ -306,11 +306,16 @@ pub enum Service {
     Push,
 }
 
+/// As the header `x-hgproto-1`, it gets a Mercurial answer that is not compressed.
+pub const HG_UNCOMPRESSED: &str = "0.2 comp=none";
+
 /// A request of Git's or Mercurial's HTTP protocol, already authorised for `service`.
 pub struct WireRequest {
     pub service: Service,
     /// False for Git's advertisement of refs.
     pub is_post: bool,
+    /// Git's older protocols over SSH: the body is a pipe from a client that waits for answers as it goes.
+    pub is_dialogue: bool,
     /// Mercurial's query string, with exactly one `cmd`.
     pub query: String,
     /// `git-protocol`, or the `x-hg…` headers, with lower-case names.

@@ -5,6 +5,7 @@ use axum::extract::Path;
 use axum::response::Response;
 use repoyard_domain::access::Grantee;
 use repoyard_domain::accounts::keys::{self, ApiKey};
+use repoyard_domain::accounts::ssh_keys::{self, SshKey};
 use repoyard_domain::accounts::{User, users};
 
 use super::{ROWS, Rights, id_in};
@@ -46,6 +47,7 @@ struct OneUser {
     frame: Frame,
     user: User,
     keys: Vec<ApiKey>,
+    ssh_keys: Vec<SshKey>,
     rights: Rights,
 }
 
@@ -63,6 +65,7 @@ pub async fn one(viewer: Viewer, Path(rest): Path<String>) -> Response {
         viewer.render(&OneUser {
             frame: viewer.frame("admin").await,
             keys: keys::list(&mut session, admin, user.id).await?,
+            ssh_keys: ssh_keys::list(&mut session, user.id).await?,
             rights: Rights::load(&mut session, Grantee::User(user.id)).await?,
             user,
         })

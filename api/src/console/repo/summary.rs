@@ -25,6 +25,7 @@ struct Summary {
     frame: Frame,
     head: Head,
     clone_url: String,
+    ssh_url: Option<String>,
     /// `None` if it is empty. An unreadable repository still has a page, from which it can be deleted.
     contents: Result<Option<Contents>>,
     /// Not for anonymous visitors.
@@ -73,6 +74,13 @@ pub async fn page(place: &Place) -> Result<Response, Problem> {
     }
     viewer.render(&Summary {
         clone_url: format!("{}/{}", viewer.client.base_url, url::encode_path(&repo.name)),
+        ssh_url: viewer
+            .app
+            .yard
+            .settings
+            .ssh_url
+            .as_ref()
+            .map(|site| format!("{site}/{}", url::encode_path(&repo.name))),
         contents: contents(place).await,
         forks: repos::forks(&mut session, &visit.actor, repo.id).await?.len(),
         may_pull: head.is_admin && repo.state == State::Ready && repo.can_pull(),

@@ -15,6 +15,7 @@ mod repo_groups;
 mod repos;
 mod rules;
 mod server;
+mod ssh_keys;
 mod trash;
 mod upkeep;
 mod user_groups;
@@ -48,6 +49,7 @@ pub static SECTIONS: LazyLock<Vec<(&str, Vec<Method>)>> = LazyLock::new(|| {
         ("Default permissions", defaults::methods()),
         ("Users", users::methods()),
         ("Keys, addresses and passwords", accounts::methods()),
+        ("SSH keys", ssh_keys::methods()),
         ("User groups", user_groups::methods()),
         ("LDAP", directory::methods()),
         ("Server", server::methods()),

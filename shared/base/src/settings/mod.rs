@@ -49,6 +49,9 @@ pub struct Settings {
     pub proxy_user_keeps_domain: bool,
     pub ldap: Option<Ldap>,
     pub activate_external_users: bool,
+    /// Without a final slash.
+    pub ssh_url: Option<String>,
+    pub ssh_account: Option<String>,
     /// Unset: public only to a loopback client of a server that listens on loopback.
     pub metrics_public: Option<bool>,
     pub worker_concurrency: u32,
@@ -119,6 +122,8 @@ impl Settings {
             proxy_user_keeps_domain: source.take("proxy_user_keeps_domain", parse_flag)?.unwrap_or(false),
             ldap: Ldap::read(&mut source)?,
             activate_external_users: source.take("activate_external_users", parse_flag)?.unwrap_or(true),
+            ssh_url: source.take("ssh_url", ssh_address)?,
+            ssh_account: source.take("ssh_account", |name| Ok(name.to_owned()))?,
             metrics_public: source.take("metrics_public", parse_flag)?,
             worker_concurrency: source.take("worker_concurrency", count)?.unwrap_or((4 * cores).max(8)),
             max_transfers: source.take("max_transfers", count)?.unwrap_or((4 * cores).max(16)),
@@ -175,6 +180,17 @@ fn web_address(text: &str) -> Result<Url, String> {
     let url = Url::parse(text).ok().filter(|url| matches!(url.scheme(), "http" | "https"));
     let url = url.ok_or_else(|| format!("`{text}` is not an address like https://code.example.com"))?;
     prefix(url.path()).map(|_| url)
+}
+
+/// It ends up in commands that people paste into a shell.
+fn ssh_address(text: &str) -> Result<String, String> {
+    let place = text.split_once("://").map_or(text, |(_, place)| place).trim_end_matches('/');
+    let is_plain = place.bytes().all(|byte| byte.is_ascii_alphanumeric() || b".-_@:[]".contains(&byte));
+    let url = Url::parse(&if text.contains("://") { text.to_owned() } else { format!("ssh://{text}") }).ok();
+    match url.filter(|url| is_plain && url.scheme() == "ssh" && url.has_host() && url.password().is_none()) {
+        Some(_) => Ok(format!("ssh://{place}")),
+        None => Err("it must be like ssh://repoyard@code.example.com, with :port if needed".to_owned()),
+    }
 }
 
 fn prefix(text: &str) -> Result<String, String> {

@@ -35,6 +35,8 @@ pub enum Credential<'a> {
     SignIn(&'a str),
     /// The name that a trusted proxy gave.
     Vouched(&'a str),
+    /// The id of the SSH key whose holder `sshd` let in.
+    SshKey(i64),
 }
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
@@ -88,6 +90,7 @@ impl Authenticator {
             Credential::Anonymous => lookup.anonymous().await?,
             Credential::Key(key) => lookup.key(key).await?,
             Credential::SignIn(token) => lookup.sign_in(token).await?,
+            Credential::SshKey(id) => lookup.ssh_key(id).await?,
             Credential::Vouched(name) => {
                 let user = external::admit_from_proxy(&mut self.yard.session(), name).await?;
                 lookup.identity(user.as_ref().map(Holder::in_person)).await?
@@ -254,6 +257,13 @@ impl Lookup<'_> {
         let sql = "SELECT s.user_id, k.id, k.expires_at, s.expires_at FROM sign_ins s \
             LEFT JOIN api_keys k ON k.id = s.api_key_id WHERE s.digest = $1";
         self.cached(sql, digest).await
+    }
+
+    async fn ssh_key(&mut self, id: i64) -> Result<Option<Known>> {
+        let nothing = "CAST(NULL AS BIGINT)";
+        let sql = format!("SELECT user_id, {nothing}, {nothing}, {nothing} FROM ssh_keys WHERE id = $1");
+        let holder = self.session.optional(&sql, params![id]).await?;
+        self.identity(holder).await
     }
 
     async fn cached(&mut self, sql: &str, digest: String) -> Result<Option<Known>> {

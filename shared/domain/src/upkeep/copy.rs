@@ -12,6 +12,7 @@ const TABLES: &[&str] = &[
     "extra_emails",
     "ip_ranges",
     "api_keys",
+    "ssh_keys",
     "sign_ins",
     "user_groups",
     "memberships",

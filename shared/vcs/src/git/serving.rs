@@ -22,7 +22,9 @@ impl Serving for Git {
                 .config("receive.updateServerInfo", false)
                 .config("receive.advertisePushOptions", true),
         };
-        command = command.flag("--stateless-rpc").flags(if request.is_post { &[] } else { &["--advertise-refs"] });
+        if !request.is_dialogue {
+            command = command.flag("--stateless-rpc").flags(if request.is_post { &[] } else { &["--advertise-refs"] });
+        }
         if let Some((_, version)) = request.headers.iter().find(|(name, _)| name == "git-protocol") {
             command = command.env("GIT_PROTOCOL", version);
         }

@@ -21,6 +21,9 @@ impl Hg {
         command = command.config("server.streamunbundle", true);
         // A clone then copies the store's files, which takes both sides a fraction of the time.
         command = command.config("server.preferuncompressed", prefers_stream);
+        if request.headers.iter().any(|(name, value)| name == "x-hgproto-1" && value == HG_UNCOMPRESSED) {
+            command = command.config("server.compressionengines", "none");
+        }
         for (name, value) in &request.headers {
             command = command.env(&format!("HTTP_{}", name.to_uppercase().replace('-', "_")), value);
         }
