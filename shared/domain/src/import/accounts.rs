@@ -11,7 +11,7 @@ use repoyard_base::{Error, Result};
 
 use super::source::Stamp;
 use super::{Import, require_distinct};
-use crate::accounts::keys;
+use crate::accounts::{User, keys};
 
 record! {
     struct OldUser {
@@ -84,7 +84,8 @@ impl Import {
     async fn bring_users(&mut self, users: &[OldUser]) -> Result<HashSet<String>> {
         let mut rows = Vec::new();
         let mut addresses = HashSet::new();
-        let mut external = 0;
+        let mut carried_on = 0;
+        let mut stranded = 0;
         for user in users {
             let id = self.source.user(user.id);
             let is_default = id == Some(UserId::DEFAULT);
@@ -97,8 +98,10 @@ impl Import {
             }
             let is_external =
                 !matches!(user.extern_type.as_deref(), None | Some("" | "internal" | "kallithea" | "rhodecode"));
-            if is_external {
-                external += 1;
+            if matches!(user.extern_type.as_deref(), Some(User::LDAP | User::PROXY)) {
+                carried_on += 1;
+            } else if is_external {
+                stranded += 1;
                 let kind = user.extern_type.as_deref().unwrap_or_default();
                 self.report.notes.push(format!(
                     "user `{}` signed in through {kind}, and now needs an API key or a new password",
@@ -129,7 +132,8 @@ impl Import {
         }
         let columns = "name, name_key, email, email_key, firstname, lastname, password_hash, active, admin, extern_type, extern_name, last_login, created_at";
         self.bring_with_ids("users, with `default`", "users", columns, rows).await?;
-        self.report.left_behind.push(("LDAP and other external sign-ins", external));
+        self.report.brought.push(("LDAP and proxy sign-ins", carried_on));
+        self.report.left_behind.push(("sign-ins through PAM or Crowd", stranded));
         self.target.change("UPDATE installation SET anonymous = $1", params![self.report.anonymous]).await?;
         Ok(addresses)
     }

@@ -4,6 +4,7 @@ mod accounts;
 mod differences;
 mod grants;
 mod repositories;
+mod sign_in;
 mod source;
 
 use std::collections::HashMap;
@@ -19,12 +20,11 @@ use crate::audit::{self, Event};
 use crate::{Actor, Session, Yard};
 
 /// What Repoyard has no place for, and the table that holds it.
-const LEFT_BEHIND: [(&str, &str); 8] = [
+const LEFT_BEHIND: [(&str, &str); 7] = [
     ("pull requests", "pull_requests"),
     ("comments", "changeset_comments"),
     ("review statuses", "changeset_statuses"),
     ("gists", "gists"),
-    ("SSH keys", "user_ssh_keys"),
     ("journal entries", "user_logs"),
     ("extra repository fields", "repositories_fields"),
     ("followed users", "user_followings WHERE follows_user_id IS NOT NULL"),
@@ -65,6 +65,8 @@ pub async fn kallithea(
     import.require_new().await?;
     import.target.change("DELETE FROM users", vec![]).await?;
     import.bring_accounts().await?;
+    import.bring_ssh_keys().await?;
+    let sign_in_settings = import.sign_in_settings().await?;
     import.bring_repositories(repositories).await?;
     import.bring_grants().await?;
     for (what, table) in LEFT_BEHIND {
@@ -73,11 +75,21 @@ pub async fn kallithea(
     let Import { mut target, mut report, .. } = import;
     report.differences = differences::find(&mut target).await?;
     if dry_run {
+        let would_write = "the settings for LDAP or a proxy would be written to a file in `data_dir`";
+        report.notes.extend(sign_in_settings.map(|_| would_write.to_owned()));
         target.roll_back().await;
         return Ok(report);
     }
     let details = json!(report.brought.iter().copied().collect::<HashMap<_, _>>());
     audit::record(&mut target, &Actor::system(), Event { action: "import", repo: None, details }).await?;
+    if let Some(text) = &sign_in_settings {
+        let file = sign_in::write_settings(&yard.settings.data_dir, text).await?;
+        let note = format!(
+            "the settings for LDAP or a proxy are in {}; add them to yours, and run `repoyard doctor`",
+            file.display()
+        );
+        report.notes.push(note);
+    }
     yard.mark_root(&mut target).await?;
     target.commit().await.map(|()| report)
 }
