@@ -6,10 +6,10 @@ import re
 import tempfile
 from pathlib import Path
 
-from bench import bare, beside, crowded, embedded, pages, scaled
+from bench import bare, beside, crowded, embedded, pages, scaled, ssh
 from support.api import Api
 
-PARTS = ["beside", "pages", "bare", "embedded", "scaled", "crowded"]
+PARTS = ["beside", "pages", "bare", "ssh", "embedded", "scaled", "crowded"]
 
 
 def main() -> None:
@@ -33,6 +33,8 @@ def main() -> None:
             pages.run(Path(scratch) / "pages", kallithea)
         if "bare" in parts:
             bare.run(Path(scratch) / "bare")
+        if "ssh" in parts:
+            ssh.run(Path(scratch) / "ssh")
         if "embedded" in parts:
             embedded.run(Path(scratch) / "embedded")
         if "scaled" in parts:
