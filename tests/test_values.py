@@ -21,8 +21,8 @@ def test_dates_are_not_misread(admin, pushed):
     assert "not a date like 2030-01-31" in admin.error("get_changesets", repoid="r", start_date="31-01-30")
 
 
-def test_a_long_value_is_no_outage_and_is_not_echoed_whole(api, new_upstream):
-    _, values = populate(api, new_upstream("git"), new_upstream("git"))
+def test_a_long_value_is_no_outage_and_is_not_echoed_whole(api, new_upstream, receiver):
+    _, values = populate(api, new_upstream("git"), new_upstream("git"), receiver)
     refused = 0
     for method in request(f"{api.url}/_admin/api/openrpc.json").json()["methods"]:
         template = RULES[method["name"]][1]
