@@ -6,6 +6,7 @@ import pytest
 
 from support.browser import Browser
 from support.installation import Installation
+from support.large import LargeWork
 from support.receiver import Receiver
 from support.relay import Relay
 from support.services import Postgres, Redis
@@ -167,3 +168,18 @@ def laptop_of(folder):
         return laptop
 
     return make
+
+
+@pytest.fixture
+def pushed_large(folder):
+    """Creates a repository, pushes these files to it with the large ones' content, and returns the working copy."""
+
+    def push(user, name, vcs, files, **settings):
+        user("create_repo", repo_name=name, repo_type=vcs, **settings)
+        work = LargeWork.at(vcs, user.remote(name), folder())
+        work.add(files)
+        succeeded, output = work.send()
+        assert succeeded, output
+        return work
+
+    return push

@@ -111,7 +111,7 @@ SPOILERS = {
     "partial clone": ("git", lambda path: append(path / "config", '[remote "origin"]\npromisor = true\n')),
     "future": ("git", lambda path: append(path / "config", "repositoryformatversion = 1\n[extensions]\nfuture = 1\n")),
     "exp-future": ("hg", lambda path: append(path / ".hg/requires", "exp-future\n")),
-    "largefiles": ("hg", lambda path: append(path / ".hg/requires", "largefiles\n")),
+    "lfs": ("hg", lambda path: append(path / ".hg/requires", "lfs\n")),
     "hgrc": ("hg", lambda path: append(path / ".hg/hgrc", "not a setting\n")),
 }
 

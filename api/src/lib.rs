@@ -40,7 +40,7 @@ pub fn check_settings(settings: &Settings) -> Result<&'static Dialect> {
 /// Serves until `stop`, then gives open requests `drain_seconds` to end.
 pub async fn run(listener: Listener, yard: Yard, dialect: &'static Dialect, stop: CancellationToken) -> Result<()> {
     let app = App::new(yard, dialect, stop.clone())?;
-    let door = ssh::Door::open(&app.yard.settings)?;
+    let door = ssh::Door::open(&app.yard.settings, listener.address()?)?;
     tokio::spawn(door.serve(app.clone()));
     let serve = async {
         listener.serve(routes::routes(app.clone()), app.yard.settings.stall_limit, stop).await;

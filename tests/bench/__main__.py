@@ -6,10 +6,10 @@ import re
 import tempfile
 from pathlib import Path
 
-from bench import bare, beside, crowded, embedded, pages, scaled, ssh
+from bench import bare, beside, crowded, embedded, large, pages, scaled, ssh
 from support.api import Api
 
-PARTS = ["beside", "pages", "bare", "ssh", "embedded", "scaled", "crowded"]
+PARTS = ["beside", "pages", "bare", "ssh", "large", "embedded", "scaled", "crowded"]
 
 
 def main() -> None:
@@ -35,6 +35,8 @@ def main() -> None:
             bare.run(Path(scratch) / "bare")
         if "ssh" in parts:
             ssh.run(Path(scratch) / "ssh")
+        if "large" in parts:
+            large.run(Path(scratch) / "large")
         if "embedded" in parts:
             embedded.run(Path(scratch) / "embedded")
         if "scaled" in parts:

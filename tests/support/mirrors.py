@@ -17,3 +17,8 @@ def pull(admin: Api, name: str = "r", **args: Json) -> Json:
 
 def refs(admin: Api, name: str = "r") -> Json:
     return admin("get_repo_refs", repoid=name)
+
+
+def push_to(admin: Api, name: str, target: str, **args: Json) -> Json:
+    """Sets up a push mirror, and returns its first job when that has ended."""
+    return admin.ended(admin("create_push_mirror", repoid=name, push_uri=target, **args)["job_id"])

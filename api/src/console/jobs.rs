@@ -9,9 +9,8 @@ use repoyard_base::ids::JobId;
 use repoyard_domain::directory_sync::{SyncLdap, Synced};
 use repoyard_domain::jobs::{self, AttemptError, Filter, Job, State};
 use repoyard_domain::kinds::{self, Task};
-use repoyard_domain::mirror::Pull;
-use repoyard_domain::repos;
 use repoyard_domain::repos::adoption::Rescan;
+use repoyard_domain::{mirror, repos};
 
 use super::page::{Frame, Viewer};
 use super::show;
@@ -87,11 +86,14 @@ pub async fn one(viewer: Viewer, Path(id): Path<String>) -> Response {
             jobs::attempt_errors(&mut session, std::slice::from_ref(&job)).await?.remove(&job.id).unwrap_or_default();
         let mut previewed = None;
         let mut lists = match Task::of(&job)? {
-            Task::Pull(_) => {
-                let pulled = job.outcome::<Pull>()?.unwrap_or_default();
+            Task::Pull(_) | Task::Create(_) => {
+                let pulled = mirror::what_was_pulled(&job)?.unwrap_or_default();
+                let missing = pulled.large_files.missing.first.into_iter();
                 vec![
                     ("Replaced, with the former tips kept", pulled.replaced),
                     ("Left alone, since work was pushed here", pulled.left_alone),
+                    ("Refs that the upstream cannot deliver", pulled.broken),
+                    ("Missing large files", missing.map(|one| format!("{}: {}", one.pointer.id, one.reason)).collect()),
                 ]
             }
             Task::SyncLdap(_) => sync_lists(job.outcome::<SyncLdap>()?.unwrap_or_default()),

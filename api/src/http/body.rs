@@ -91,6 +91,16 @@ pub async fn inspect(app: &App, body: Body, limit: usize, mut visit: impl FnMut(
     Ok(())
 }
 
+/// A body's pieces as they come.
+pub fn pieces(app: &App, body: Body) -> ByteStream {
+    let next = |mut upload: Upload| async move { Ok(upload.next().await?.map(|piece| (piece, upload))) };
+    stream::try_unfold(Upload::new(app, body), next).boxed()
+}
+
+pub fn announced_length(headers: &HeaderMap) -> Option<u64> {
+    headers.get(header::CONTENT_LENGTH)?.to_str().ok()?.parse().ok()
+}
+
 fn too_large(limit: usize) -> Error {
     Error::Limit(format!("the request body is larger than {} MB", limit >> 20))
 }
@@ -98,6 +108,13 @@ fn too_large(limit: usize) -> Error {
 /// Reads and drops a body, so that its sender gets to see a refusal.
 pub async fn discard(app: &App, body: Body) {
     Upload::new(app, body).discard(usize::MAX).await;
+}
+
+/// As [`discard`], while the refusal is already on its way.
+pub fn discard_meanwhile(app: &App, body: Option<Body>) {
+    if let Some(body) = body {
+        tokio::spawn(Upload::new(app, body).discard(MOST_DISCARDED_BYTES));
+    }
 }
 
 /// A body of any size, in a file in staging.

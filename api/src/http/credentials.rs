@@ -5,11 +5,12 @@ use base64::Engine;
 use base64::engine::general_purpose::STANDARD;
 use repoyard_base::text::decode_stored;
 use repoyard_domain::accounts::auth::{Credential, Identity, Refusal};
+use serde::{Deserialize, Serialize};
 
 use super::{Client, Problem, url};
 use crate::state::App;
 
-#[derive(Clone)]
+#[derive(Clone, Serialize, Deserialize)]
 pub enum Presented {
     Nothing,
     Basic {

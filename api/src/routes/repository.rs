@@ -12,14 +12,17 @@ use repoyard_domain::repos;
 use crate::http::url::{self, Query};
 use crate::http::{Client, Presented, Problem, Visit, body};
 use crate::state::App;
-use crate::{console, views, wire};
+use crate::wire::lfs::{self, Ticket};
+use crate::wire::{self, Protocol};
+use crate::{console, views};
 
 pub async fn route(State(app): State<App>, Extension(mut client): Extension<Client>, request: Request) -> Response {
     let (request, content) = request.into_parts();
     let parts = url::path_parts(&request.uri);
     let query = Query::of(&request.uri);
     let mut content = Some(content);
-    let is_wire = wire::is_meant(&request.method, &parts, &query);
+    let protocol = Protocol::of(&request, &parts, &query);
+    let is_wire = protocol.is_some();
     // Not a route, so that a repository of that name can still be cloned.
     if request.uri.path() == "/robots.txt" && !is_wire {
         return console::robots();
@@ -32,8 +35,12 @@ pub async fn route(State(app): State<App>, Extension(mut client): Extension<Clie
     let for_browser = (!is_wire && accept.is_some_and(|accept| accept.contains("text/html")))
         .then(|| (request.headers.clone(), request.uri.clone()));
 
-    match serve(&app, &client, request, (parts, query, is_wire), &mut content).await {
+    match serve(&app, &client, request, (parts, query, protocol), &mut content).await {
         Ok(response) => response,
+        Err(problem) if protocol == Some(Protocol::Lfs) => {
+            body::discard_meanwhile(&app, content);
+            lfs::explain(problem)
+        }
         Err(problem) => {
             // Mercurial sends a whole push before it reads the 401 that asks for its password.
             if let Some(content) = content.filter(|_| is_wire) {
@@ -51,18 +58,24 @@ async fn serve(
     app: &App,
     client: &Client,
     request: Parts,
-    target: (Vec<Vec<u8>>, Query, bool),
+    target: (Vec<Vec<u8>>, Query, Option<Protocol>),
     content: &mut Option<Body>,
 ) -> Result<Response, Problem> {
-    let (mut parts, query, is_wire) = target;
+    let (mut parts, query, protocol) = target;
+    let is_wire = protocol.is_some();
     if !is_wire && request.method != Method::GET && request.method != Method::HEAD {
         return Err(Problem::not_found());
     }
     // Only code in this process can put an extension on a request.
     let by_ssh = request.extensions.get::<Presented>().cloned();
+    let ticket = match protocol {
+        Some(Protocol::Lfs) => Ticket::in_header(&app.yard.vault, &request.headers)?,
+        _ => None,
+    };
+    let relayed = by_ssh.or(ticket.map(|ticket| ticket.holder));
     // A cookie goes along with requests from other sites too, and so must not be able to push or take a lock.
     let presented = match is_wire {
-        true => by_ssh.or_else(|| Presented::in_header(&request.headers)).unwrap_or(Presented::Nothing),
+        true => relayed.or_else(|| Presented::in_header(&request.headers)).unwrap_or(Presented::Nothing),
         false => Presented::anywhere(&request.headers, &query),
     };
     let Identity { actor, version, .. } = presented.identify(app, client).await?;
@@ -98,7 +111,7 @@ async fn serve(
         generation: version.generation,
     };
     let backend = visit.repo.open(&visit.app.yard);
-    let served = visit_repository(visit, is_wire, content).await;
+    let served = visit_repository(visit, protocol, content).await;
     let status = served.as_ref().map_or_else(|problem| problem.status, Response::status);
     if let (StatusCode::INTERNAL_SERVER_ERROR, Ok(backend)) = (status, backend)
         && let Err(cause) = backend.check().await
@@ -108,12 +121,17 @@ async fn serve(
     served
 }
 
-async fn visit_repository(visit: Visit, is_wire: bool, content: &mut Option<Body>) -> Result<Response, Problem> {
-    if is_wire {
-        return wire::serve(visit, content).await;
-    }
-    match views::serve(&visit).await? {
-        Some(response) => Ok(response),
-        None => console::repository_page(visit).await,
+async fn visit_repository(
+    visit: Visit,
+    protocol: Option<Protocol>,
+    content: &mut Option<Body>,
+) -> Result<Response, Problem> {
+    match protocol {
+        Some(Protocol::Vcs) => Box::pin(wire::serve(visit, content)).await,
+        Some(Protocol::Lfs) => Box::pin(lfs::serve(visit, content)).await,
+        None => match views::serve(&visit).await? {
+            Some(response) => Ok(response),
+            None => console::repository_page(visit).await,
+        },
     }
 }

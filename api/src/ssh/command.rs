@@ -7,6 +7,8 @@ pub enum Program {
     GitFetch,
     GitPush,
     Hg,
+    /// With its operation.
+    LfsAuthenticate(&'static str),
 }
 
 /// The program, and the repository's path without slashes around it.
@@ -21,6 +23,9 @@ pub fn parse(command: &str) -> Result<(Program, String)> {
     let (program, path) = match words[..] {
         ["git-upload-pack", path] | ["git", "upload-pack", path] => (Program::GitFetch, path),
         ["git-receive-pack", path] | ["git", "receive-pack", path] => (Program::GitPush, path),
+        // Older clients add an object's hash.
+        ["git-lfs-authenticate", path, "download", ..] => (Program::LfsAuthenticate("download"), path),
+        ["git-lfs-authenticate", path, "upload", ..] => (Program::LfsAuthenticate("upload"), path),
         // Hidden changesets stay hidden.
         ["hg", "-R", path, "serve", "--stdio"] | ["hg", "-R", path, "serve", "--stdio", "--hidden"] => {
             (Program::Hg, path)

@@ -21,8 +21,9 @@ const BUNDLE2: &[u8] = b"HG20";
 /// Nothing marks the end of a command's arguments, so their number must be known. A `*` with its entries counts as one.
 fn argument_count(command: &str) -> Option<usize> {
     Some(match command {
-        "hello" | "capabilities" | "heads" | "branchmap" | "clonebundles" | "stream_out" => 0,
+        "hello" | "capabilities" | "heads" | "lheads" | "branchmap" | "clonebundles" | "stream_out" => 0,
         "between" | "branches" | "changegroup" | "getbundle" | "listkeys" | "lookup" | "unbundle" => 1,
+        "getlfile" | "putlfile" | "statlfile" => 1,
         "batch" | "known" | "changegroupsubset" => 2,
         "pushkey" => 4,
         _ => return None,
@@ -69,8 +70,9 @@ pub async fn serve(requests: &Requests, ears: &mut Ears, mouth: &mut Mouth) -> R
                 say_framed(mouth, format!("capabilities: {abilities}\n").as_bytes()).await?;
             }
             "unbundle" => unbundle(requests, &arguments, ears, mouth).await?,
+            "putlfile" => put_large(requests, &arguments, ears, mouth).await?,
             "pushkey" => say_framed(mouth, &whole(ask(Method::POST, &command).await?).await?).await?,
-            "changegroup" | "changegroupsubset" | "getbundle" | "stream_out" => {
+            "changegroup" | "changegroupsubset" | "getbundle" | "getlfile" | "stream_out" => {
                 let answer = ask(Method::GET, &command).await?;
                 let names_compression = has_type(&answer, "application/mercurial-0.2");
                 relay(answer, if names_compression { NO_COMPRESSION.len() } else { 0 }, mouth).await?;
@@ -97,7 +99,7 @@ async fn unbundle(requests: &Requests, arguments: &Query, ears: &mut Ears, mouth
     let fill = |sink: Sink| async move {
         let is_empty = start.is_empty();
         sink.put(start).await;
-        if is_empty { Ok(()) } else { pass_bundle(ears, left, &sink).await }
+        if is_empty { Ok(()) } else { pass_pieces(ears, left, &sink).await }
     };
     let reply = match requests.upload(request(requests, Method::POST, "unbundle", arguments), fill).await {
         Ok(reply) => whole(reply).await?,
@@ -107,11 +109,24 @@ async fn unbundle(requests: &Requests, arguments: &Query, ears: &mut Ears, mouth
     if reply.starts_with(BUNDLE2) {
         return Ok(mouth.say(&reply).await?);
     }
-    let reply = String::from_utf8_lossy(&reply);
+    Ok(say_result(mouth, &reply).await?)
+}
+
+async fn put_large(requests: &Requests, arguments: &Query, ears: &mut Ears, mouth: &mut Mouth) -> Result<(), Problem> {
+    say_framed(mouth, b"").await?;
+    let left = piece_length(ears).await?;
+    let fill = |sink: Sink| async move { if left == 0 { Ok(()) } else { pass_pieces(ears, left, &sink).await } };
+    let reply = requests.upload(request(requests, Method::POST, "putlfile", arguments), fill).await?;
+    Ok(say_result(mouth, &whole(reply).await?).await?)
+}
+
+/// Over HTTP, an upload's answer is a number on the first line and then words for the user.
+async fn say_result(mouth: &mut Mouth, reply: &[u8]) -> Result<()> {
+    let reply = String::from_utf8_lossy(reply);
     let (result, output) = reply.split_once('\n').unwrap_or((&reply, ""));
     mouth.remark(output.as_bytes()).await?;
     say_framed(mouth, b"").await?;
-    Ok(say_framed(mouth, result.as_bytes()).await?)
+    say_framed(mouth, result.as_bytes()).await
 }
 
 async fn piece_length(ears: &mut Ears) -> Result<usize> {
@@ -119,8 +134,8 @@ async fn piece_length(ears: &mut Ears) -> Result<usize> {
     line.parse().map_err(|_| garbled("it is not Mercurial's protocol"))
 }
 
-/// A bundle comes in pieces, each after its length, and ends with an empty one. `left` is the rest of the first.
-async fn pass_bundle(ears: &mut Ears, mut left: usize, sink: &Sink) -> Result<()> {
+/// An upload comes in pieces, each after its length, and ends with an empty one. `left` is the rest of the first.
+async fn pass_pieces(ears: &mut Ears, mut left: usize, sink: &Sink) -> Result<()> {
     loop {
         while left > 0 {
             let piece = ears.some(left).await?;

@@ -11,8 +11,11 @@ mod pack;
 mod peer;
 mod requests;
 
+use std::net::{IpAddr, SocketAddr};
 use std::time::{Duration, Instant};
 
+use axum::body::Body;
+use axum::http::Method;
 use nix::unistd::{Uid, User};
 use repoyard_base::settings::Settings;
 use repoyard_base::{Error, IoContext, Result};
@@ -34,10 +37,12 @@ pub(crate) struct Door {
     listener: Option<UnixListener>,
     /// These are believed when they say whose key it was.
     accounts: Vec<u32>,
+    /// Where this process takes HTTP.
+    listening: SocketAddr,
 }
 
 impl Door {
-    pub fn open(settings: &Settings) -> Result<Self> {
+    pub fn open(settings: &Settings, listening: SocketAddr) -> Result<Self> {
         let mut accounts = vec![0, Uid::effective().as_raw()];
         if let Some(name) = &settings.ssh_account {
             let unknown = || Error::Setup(format!("bad setting `ssh_account`: this machine has no account `{name}`"));
@@ -49,7 +54,7 @@ impl Door {
             UnixListener::from_std(socket)
         };
         let listener = link::addresses(&settings.data_dir).find_map(bind).map(listen).transpose();
-        Ok(Self { listener: listener.doing("listen for SSH sessions")?, accounts })
+        Ok(Self { listener: listener.doing("listen for SSH sessions")?, accounts, listening })
     }
 
     pub async fn serve(self, app: App) {
@@ -62,12 +67,12 @@ impl Door {
             };
             let is_believed = stream.peer_cred().is_ok_and(|peer| self.accounts.contains(&peer.uid()));
             let span = tracing::info_span!("request", request_id = %format!("{:016x}", rand::random::<u64>()));
-            app.tasks.spawn(attend(app.clone(), stream, is_believed).instrument(span));
+            app.tasks.spawn(attend(app.clone(), stream, is_believed, self.listening).instrument(span));
         }
     }
 }
 
-async fn attend(app: App, stream: UnixStream, is_believed: bool) {
+async fn attend(app: App, stream: UnixStream, is_believed: bool, listening: SocketAddr) {
     let (mut ears, mut mouth) = peer::split(stream, app.yard.settings.stall_limit);
     let talk = async {
         mouth.greet().await?;
@@ -80,7 +85,7 @@ async fn attend(app: App, stream: UnixStream, is_believed: bool) {
         let wish = ears.line(MOST_WISH_BYTES).await?.unwrap_or_default();
         match serde_json::from_str(&wish).map_err(|cause| Error::invalid("request", cause))? {
             Wish::FindKey { key } => Ok(find_key(&app, &key, &mut mouth).await?),
-            Wish::Serve(login) => serve(&app, login, &mut ears, &mut mouth).await,
+            Wish::Serve(login) => serve(&app, login, listening, &mut ears, &mut mouth).await,
         }
     };
     let failure = talk.await.err().map(|problem| problem.message);
@@ -95,11 +100,17 @@ async fn find_key(app: &App, offered: &str, mouth: &mut Mouth) -> Result<()> {
     }
 }
 
-async fn serve(app: &App, login: Login, ears: &mut Ears, mouth: &mut Mouth) -> Result<(), Problem> {
+async fn serve(
+    app: &App,
+    login: Login,
+    listening: SocketAddr,
+    ears: &mut Ears,
+    mouth: &mut Mouth,
+) -> Result<(), Problem> {
     let started = Instant::now();
     let serve = async {
         let (program, path) = command::parse(&login.command)?;
-        let requests = Requests::new(app, &login, &path);
+        let requests = Requests::new(app, &login, &path, listening);
         match program {
             Program::GitFetch if login.git_protocol.split(':').any(|part| part == "version=2") => {
                 git::fetch(&requests, ears, mouth).await
@@ -107,6 +118,11 @@ async fn serve(app: &App, login: Login, ears: &mut Ears, mouth: &mut Mouth) -> R
             Program::GitFetch => git::fetch_in_dialogue(&requests, ears, mouth).await,
             Program::GitPush => git::push(&requests, ears, mouth).await,
             Program::Hg => hg::serve(&requests, ears, mouth).await,
+            Program::LfsAuthenticate(operation) => {
+                require_known_address(&app.yard.settings, listening.ip(), login.ip)?;
+                let request = requests.to(Method::POST, &format!("/info/lfs/authenticate/{operation}"));
+                Ok(requests::relay(requests.make(request, Body::empty()).await?, 0, mouth).await?)
+            }
         }
     };
     let served = serve.await;
@@ -115,4 +131,13 @@ async fn serve(app: &App, login: Login, ears: &mut Ears, mouth: &mut Mouth) -> R
     let command = repoyard_base::text::shorten(&login.command, 300);
     tracing::info!(ip = %login.ip, status, ssh_key = login.key_id, ms, "SSH {}", command.escape_debug());
     served
+}
+
+/// Git LFS goes on over HTTP, and a session does not tell at which address a client reaches that.
+fn require_known_address(settings: &Settings, listening: IpAddr, client: IpAddr) -> Result<()> {
+    let is_reachable = client.is_loopback() || !(listening.is_loopback() || listening.is_unspecified());
+    if settings.public_origin.is_some() || is_reachable {
+        return Ok(());
+    }
+    Err(Error::Setup("Git LFS over SSH needs the server's setting `public_url`".to_owned()))
 }

@@ -1,14 +1,17 @@
 //! Makes a session's requests, without a network in between.
 
+use std::net::SocketAddr;
+
 use axum::Extension;
 use axum::body::{Body, to_bytes};
 use axum::extract::State;
 use axum::http::request::Builder;
-use axum::http::{Method, Request, header};
+use axum::http::{HeaderValue, Method, Request, header};
 use axum::response::Response;
 use bytes::Bytes;
 use futures::{TryStreamExt, stream};
 use repoyard_base::{Error, Result};
+use serde_json::Value;
 use tokio::sync::mpsc;
 
 use super::link::Login;
@@ -27,8 +30,10 @@ pub struct Requests {
 }
 
 impl Requests {
-    pub fn new(app: &App, login: &Login, path: &str) -> Self {
-        let client = Client::new(&app.yard.settings, login.ip, &Default::default());
+    /// `listening` is where this process takes HTTP.
+    pub fn new(app: &App, login: &Login, path: &str, listening: SocketAddr) -> Self {
+        let host = HeaderValue::from_str(&listening.to_string()).map(|host| (header::HOST, host));
+        let client = Client::new(&app.yard.settings, login.ip, &host.into_iter().collect());
         Self { app: app.clone(), client, key_id: login.key_id, path: url::encode_path(path) }
     }
 
@@ -40,12 +45,16 @@ impl Requests {
     /// A refusal, in either protocol's way, is the error.
     pub async fn make(&self, request: Builder, content: Body) -> Result<Response, Problem> {
         let request = request.body(content).map_err(|cause| Error::invalid("request", cause))?;
-        let response = repository::route(State(self.app.clone()), Extension(self.client.clone()), request).await;
+        // Boxed, since each caller's future would hold all of a request's state, and their sum overflows the stack.
+        let response =
+            Box::pin(repository::route(State(self.app.clone()), Extension(self.client.clone()), request)).await;
         let status = response.status();
         if status.is_success() && !has_type(&response, "application/hg-error") {
             return Ok(response);
         }
-        Err(Problem::new(status, String::from_utf8_lossy(&whole(response).await?).trim()))
+        let text = whole(response).await?;
+        let of_lfs = serde_json::from_slice::<Value>(&text).unwrap_or_default();
+        Err(Problem::new(status, of_lfs["message"].as_str().unwrap_or(String::from_utf8_lossy(&text).trim())))
     }
 
     /// As [`Self::make`], with a body that `fill` sends meanwhile. Unless `fill` succeeds, the body counts as cut off.

@@ -61,6 +61,8 @@ pub struct Parts {
     pushes: Gate,
     /// The share of `transfers` that files, diffs and archives may take.
     downloads: Gate,
+    /// These start no program, and one client opens eight at once.
+    large_files: Gate,
     lanes: [Gate; 2],
     /// By cost, for users and for anonymous visitors.
     pages: [[Gate; 2]; 2],
@@ -83,6 +85,7 @@ impl App {
         let width = (cores / 2).min(yard.settings.database_connections as usize / 5).max(1);
         let lanes = [(); 2].map(|()| Gate::new(width, LISTING_PATIENCE, "listings"));
         let downloads = Gate::new(most_transfers.div_ceil(2), 2 * yard.settings.stall_limit, "downloads");
+        let large_files = Gate::new(4 * most_transfers, 2 * yard.settings.stall_limit, "transfers of large files");
         let pages =
             [(); 2].map(|()| [cores, cores.div_ceil(2)].map(|places| Gate::new(places, PAGE_PATIENCE, "pages")));
         let results = Results::default();
@@ -99,6 +102,7 @@ impl App {
             transfers,
             pushes,
             downloads,
+            large_files,
             lanes,
             pages,
         })))
@@ -117,6 +121,10 @@ impl App {
     /// Comes before [`Self::transfer_slot`], so that half of those stay free for clones.
     pub async fn download_slot(&self) -> Result<OwnedSemaphorePermit> {
         self.downloads.enter().await
+    }
+
+    pub async fn large_file_slot(&self) -> Result<OwnedSemaphorePermit> {
+        self.large_files.enter().await
     }
 
     /// Crawlers are anonymous, and so get at most half of the cores for each kind of page, and no user's place.

@@ -92,7 +92,11 @@ pub async fn archive(visit: &Visit, target: &str) -> Result<Response, Problem> {
     let backend = visit.repo.open(&visit.app.yard)?;
     let id = resolve(visit, &*backend, revision).await?;
     let top_folder = format!("{}-{}", visit.repo.name.replace('/', "_"), id.short());
-    let download = Download { visit, version: id.to_string(), file_name: Some(format!("{top_folder}{suffix}")) };
+    let version = match backend.large_store().await?.count().await? {
+        0 => id.to_string(),
+        large_files => format!("{id}-{large_files}"),
+    };
+    let download = Download { visit, version, file_name: Some(format!("{top_folder}{suffix}")) };
     download.send(backend.archive(&id, format, &top_folder), |_| (kind, true)).await
 }
 
@@ -110,9 +114,11 @@ pub async fn file(visit: &Visit, as_attachment: bool) -> Result<Response, Proble
         _ if start.contains(&0) => (BINARY, true),
         _ => (TEXT, as_attachment),
     };
-    Download { visit, version: file.id.to_string(), file_name: Some(names::leaf(file.name()).to_owned()) }
-        .send(backend.file(&file.id, file.path()), present)
-        .await
+    let content = file.content(&*backend).await?;
+    // A browser may have kept the pointer from a time when the content was not here.
+    let version = format!("{}{}", file.id, if content.large_size().is_some() { "-large" } else { "" });
+    let download = Download { visit, version, file_name: Some(names::leaf(file.name()).to_owned()) };
+    download.send(content.read(&*backend), present).await
 }
 
 /// Whether a browser could run this type, or a page load it as a script or style.

@@ -3,9 +3,9 @@
 use std::sync::Arc;
 
 use repoyard_base::text::decode_path;
-use repoyard_base::{Error, Result, names};
+use repoyard_base::{Error, Result, Vcs, blocking, names};
 use repoyard_domain::repos::Repo;
-use repoyard_vcs::{Backend, ChangesetId, Node, Revision, Tree};
+use repoyard_vcs::{Backend, ChangesetId, Content, Node, Revision, STANDINS, Tree};
 
 pub struct Location {
     /// As the address has it, which may be not at all.
@@ -28,7 +28,7 @@ impl Location {
             let revision = decode_path(&parts[..split].join(&b'/'));
             let Some(id) = Revision::parse(repo.revision_or_landing(&revision)).find(backend).await? else { continue };
             let path = parts[split..].join(&b'/');
-            let tree = backend.tree(&id).await?;
+            let tree = as_checked_out(repo.vcs, backend.tree(&id).await?).await?;
             let node = tree.find(&path).cloned();
             let exists = node.is_some() || path.is_empty();
             let location = Self { revision, id, tree, node };
@@ -43,13 +43,30 @@ impl Location {
         self.node.as_ref().is_some_and(|node| !node.is_folder)
     }
 
-    /// As it is stored.
+    /// As a checkout has it.
     pub fn path(&self) -> &[u8] {
         self.node.as_ref().map_or(&[], Node::path)
+    }
+
+    /// As history has it.
+    pub fn tracked_path(&self) -> Vec<u8> {
+        self.node.as_ref().map(Node::tracked_path).unwrap_or_default()
+    }
+
+    pub async fn content(&self, backend: &dyn Backend) -> Result<Content> {
+        let file = self.node.as_ref().ok_or_else(|| Error::not_found("file", ""))?;
+        Content::find(backend, &self.id, file).await
     }
 
     /// The path as it is shown.
     pub fn name(&self) -> &str {
         self.node.as_ref().map_or("", |node| &node.name)
     }
+}
+
+async fn as_checked_out(vcs: Vcs, tree: Arc<Tree>) -> Result<Arc<Tree>> {
+    if vcs == Vcs::Git || tree.under(STANDINS).is_none() {
+        return Ok(tree);
+    }
+    blocking(move || Ok(tree.with_large_files().map_or(tree, Arc::new))).await
 }

@@ -2,35 +2,40 @@
 
 use axum::body::Body;
 use axum::http::{Method, StatusCode, header};
-use axum::response::Response;
+use axum::response::{IntoResponse, Response};
 use bytes::Bytes;
 use futures::TryStreamExt;
 use repoyard_base::Error;
 use repoyard_domain::Sharing;
 use repoyard_domain::repos::contents;
-use repoyard_vcs::{Input, Service, WireRequest};
+use repoyard_vcs::{Input, LargeFile, LargeId, Pointer, Service, WireRequest};
 
+use super::large::{self, Outgoing};
 use super::{authorize, headers_like, push};
 use crate::http::url::Query;
 use crate::http::{Problem, Visit, body};
 
+const MEDIA_TYPE: &str = "application/mercurial-0.1";
 /// `batch` can wrap a write, but Mercurial then refuses it, since a read runs without the right to push.
-const READS: [&str; 12] = [
+const READS: [&str; 15] = [
     "batch",
     "between",
     "branches",
     "branchmap",
     "capabilities",
     "clonebundles",
+    "getlfile",
     "heads",
     "hello",
     "known",
+    "lheads",
     "listkeys",
     "lookup",
     "protocaps",
+    "statlfile",
 ];
 const HISTORY_READS: [&str; 4] = ["changegroup", "changegroupsubset", "getbundle", "stream_out"];
-const WRITES: [&str; 2] = ["pushkey", "unbundle"];
+const WRITES: [&str; 3] = ["pushkey", "putlfile", "unbundle"];
 
 pub async fn serve(visit: Visit, content: &mut Option<Body>) -> Result<Response, Problem> {
     let commands: Vec<_> = visit.query.all("cmd").collect();
@@ -54,6 +59,17 @@ pub async fn serve(visit: Visit, content: &mut Option<Body>) -> Result<Response,
     authorize(&visit, service, HISTORY_READS.contains(&command) && !declines_changesets).await?;
     if service == Service::Push && !is_post {
         return Err(Problem::new(StatusCode::METHOD_NOT_ALLOWED, "A push needs POST"));
+    }
+
+    if command == "getlfile" || command == "putlfile" {
+        let id = large::parse_id(&visit, &arguments.get("sha").unwrap_or_default())?;
+        let reply = if service == Service::Push {
+            put_large(&visit, id, content).await?
+        } else {
+            get_large(&visit, &id).await?
+        };
+        return Ok(([(header::CONTENT_TYPE, MEDIA_TYPE), (header::CACHE_CONTROL, "no-cache, no-store")], reply)
+            .into_response());
     }
 
     let app = &visit.app;
@@ -90,6 +106,24 @@ pub async fn serve(visit: Visit, content: &mut Option<Body>) -> Result<Response,
         if let Some((head, first)) = split_cgi(&start) {
             return Ok(head.map(|()| body::send(app, first, output, slot)));
         }
+    }
+}
+
+async fn get_large(visit: &Visit, id: &LargeId) -> Result<Body, Problem> {
+    let file = Outgoing::open(visit, id).await?;
+    let length = format!("{}\n", file.size);
+    Ok(file.send(visit, length.into(), LargeFile::stream))
+}
+
+/// The reply is a number, which is 0 for success, and then words for the user.
+async fn put_large(visit: &Visit, id: LargeId, content: &mut Option<Body>) -> Result<Body, Problem> {
+    match large::receive(visit, Pointer { id, size: None }, content).await {
+        Err(problem) if [StatusCode::BAD_REQUEST, StatusCode::PAYLOAD_TOO_LARGE].contains(&problem.status) => {
+            // The client reads the reply only once it has sent all.
+            body::discard(&visit.app, content.take().unwrap_or_default()).await;
+            Ok(format!("1\n{}\n", problem.message).into())
+        }
+        received => received.map(|()| "0\n".into()),
     }
 }
 

@@ -2,9 +2,12 @@
 
 mod git;
 mod hg;
+mod large;
+pub mod lfs;
 mod push;
 
 use axum::body::Body;
+use axum::http::request::Parts;
 use axum::http::{Method, StatusCode};
 use axum::response::Response;
 use repoyard_base::Vcs;
@@ -19,12 +22,23 @@ use crate::http::{Problem, Visit};
 
 pub use self::git::{Dialogue, MOST_FETCH_REQUEST_BYTES};
 
-/// Whether a request is one of the two protocols', rather than for a view or a page.
-pub fn is_meant(method: &Method, path: &[Vec<u8>], query: &Query) -> bool {
-    let last = path.last().map(Vec::as_slice).unwrap_or_default();
-    query.get("cmd").is_some()
-        || (last == b"refs" && query.get("service").is_some())
-        || (method == Method::POST && git::service_named(last).is_some())
+/// What a request is meant for.
+#[derive(Clone, Copy, PartialEq, Eq)]
+pub enum Protocol {
+    /// Git's or Mercurial's own.
+    Vcs,
+    Lfs,
+}
+
+impl Protocol {
+    /// `None` for a view or a page.
+    pub fn of(request: &Parts, path: &[Vec<u8>], query: &Query) -> Option<Self> {
+        let last = path.last().map(Vec::as_slice).unwrap_or_default();
+        let is_own = query.get("cmd").is_some()
+            || (last == b"refs" && query.get("service").is_some())
+            || (request.method == Method::POST && git::service_named(last).is_some());
+        if is_own { Some(Self::Vcs) } else { lfs::is_meant(request, path).then_some(Self::Lfs) }
+    }
 }
 
 /// Takes the body out of `content` only once the request is authorised.

@@ -22,6 +22,8 @@ pub(super) fn parse_progress(line: &[u8]) -> Option<(&'static str, Option<i64>)>
         "Enumerating objects" | "Counting objects" | "Compressing objects" => "waiting for the upstream",
         "Receiving objects" | "Unpacking objects" => "receiving",
         "Resolving deltas" | "Checking connectivity" => "indexing",
+        "Receiving large files" => crate::large::RECEIVING,
+        "Sending large files" => crate::large::SENDING,
         _ => return None,
     };
     Some((

@@ -8,6 +8,7 @@ mod failure;
 mod fixture;
 mod git;
 mod hg;
+mod large;
 mod model;
 mod process;
 mod pushing;
@@ -31,6 +32,9 @@ use repoyard_base::{Result, Vcs};
 pub use self::command::Input;
 pub use self::comparison::{Comparison, Range};
 pub use self::git::is_valid_ref_name;
+pub use self::large::{
+    Content, Intake, LargeFile, LargeFiles, LargeId, LargeStore, Missing, Pointer, STANDINS, require_allowed_size,
+};
 pub use self::model::*;
 pub use self::process::ByteStream;
 pub use self::pushing::{LOOP_DETECTED, Manner, Pushing, RefChange, Step, VIA_HEADER};
@@ -40,9 +44,9 @@ pub use self::stats::Stats;
 pub use self::tools::{Program, Tools};
 
 /// One repository on disk.
-pub trait Backend: History + Browsing + Storing + Serving + Pushing + Upkeep {}
+pub trait Backend: History + Browsing + Storing + Serving + Pushing + Upkeep + LargeFiles {}
 
-impl<T: History + Browsing + Storing + Serving + Pushing + Upkeep> Backend for T {}
+impl<T: History + Browsing + Storing + Serving + Pushing + Upkeep + LargeFiles> Backend for T {}
 
 /// Reading. It takes no lock: both systems keep readers safe from writers.
 #[async_trait]
@@ -68,6 +72,7 @@ pub trait History: Send + Sync {
     /// The changes against the first parent.
     async fn diff(&self, id: &ChangesetId, style: DiffStyle) -> Result<ByteStream>;
 
+    /// It has the content of the large files that are here.
     async fn archive(&self, id: &ChangesetId, format: ArchiveFormat, top_folder: &str) -> Result<ByteStream>;
 
     /// Counts all commits, and the files of `files_of`.

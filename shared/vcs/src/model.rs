@@ -15,7 +15,8 @@ use serde::{Deserialize, Serialize};
 
 use super::Input;
 use crate::hg::Habits;
-use crate::{Checked, Stamp};
+use crate::large::STANDINS;
+use crate::{Checked, Pointer, Stamp};
 
 /// Nested trees can describe more paths than any memory holds.
 const MOST_TREE_ENTRIES: usize = 2_000_000;
@@ -146,11 +147,18 @@ pub struct Node {
     pub is_folder: bool,
     /// Mercurial's hash of the file's revision, where the manifest was read directly.
     pub(super) file_node: Option<[u8; 20]>,
+    /// Whether this is a large file of Mercurial's, shown where a checkout would have it.
+    is_alias: bool,
 }
 
 impl Node {
     pub fn path(&self) -> &[u8] {
         self.stored_name.as_deref().unwrap_or(self.name.as_bytes())
+    }
+
+    /// The path that history knows it by.
+    pub fn tracked_path(&self) -> Vec<u8> {
+        if self.is_alias { [STANDINS.as_bytes(), b"/", self.path()].concat() } else { self.path().to_vec() }
     }
 }
 
@@ -164,7 +172,13 @@ impl Tree {
             return Err(Error::Limit(format!("the changeset has more than {MOST_TREE_ENTRIES} files and folders")));
         }
         let name = decode_path(path);
-        self.0.push(Node { stored_name: (name.as_bytes() != path).then(|| path.into()), name, is_folder, file_node });
+        self.0.push(Node {
+            stored_name: (name.as_bytes() != path).then(|| path.into()),
+            name,
+            is_folder,
+            file_node,
+            is_alias: false,
+        });
         Ok(())
     }
 
@@ -173,6 +187,20 @@ impl Tree {
         self.0.sort();
         self.0.dedup();
         self.0.iter().map(|node| node.name.len() + 88).sum()
+    }
+
+    /// For Mercurial: the same, with each large file also where a checkout would have it. `None` if there are none.
+    pub fn with_large_files(&self) -> Option<Self> {
+        let alias = |standin: &Node| Node {
+            name: standin.name[STANDINS.len() + 1..].to_owned(),
+            stored_name: standin.stored_name.as_ref().map(|path| path[STANDINS.len() + 1..].into()),
+            is_alias: true,
+            ..*standin
+        };
+        let aliases = self.under(STANDINS)?.iter().map(alias).filter(|alias| self.find(alias.path()).is_none());
+        let mut tree = Self(self.0.iter().cloned().chain(aliases).collect());
+        tree.finish();
+        Some(tree)
     }
 
     /// Finds a node by its stored bytes, or by the name that is shown for them.
@@ -290,6 +318,8 @@ pub struct Incoming {
     pub broken_here: Vec<String>,
     pub(super) scratch: Option<Box<dyn Scratch>>,
     pub(super) habits: Option<Habits>,
+    /// Those in Mercurial's bundle.
+    pub(super) pointers: Vec<Pointer>,
 }
 
 /// Whose data a repository uses.

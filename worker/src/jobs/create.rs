@@ -5,6 +5,7 @@
 use repoyard_base::{Error, Result, Vcs};
 use repoyard_domain::Actor;
 use repoyard_domain::jobs::lease::Lease;
+use repoyard_domain::mirror::large_files::{Carried, Haul};
 use repoyard_domain::mirror::{self, health};
 use repoyard_domain::repos::creation::{Create, Created};
 use repoyard_domain::repos::draft::Draft;
@@ -24,11 +25,15 @@ pub async fn run(lease: &Lease, work: &Create) -> Result<()> {
     let draft = Draft::empty(yard, repo.vcs).await?;
     let transfer = Transfer { is_into_draft: true, ..lease.transfer(&source) };
     let incoming = draft.backend.fetch(transfer).await.map_err(|error| with_remedy(error, repo.vcs, &source))?;
+    let haul = Haul::fetch(yard, &repo, &*draft.backend, &incoming, transfer).await;
     lease.progress.set("storing", None);
-    let pulled = mirror::apply(yard, &*draft.backend, &incoming, true).await?;
+    let pulled = mirror::apply(yard, &*draft.backend, &incoming, haul, true).await?;
     draft.finish(None).await?.publish(&mut session, repo.id).await?;
     health::note_success(&mut session, repo.id).await?;
-    lease.succeed(session, work, Created { broken: pulled.broken }).await
+    let Carried { fetched, missing } = pulled.large_files;
+    health::note_shortfall(&mut session, &repo, &missing).await?;
+    let created = Created { broken: pulled.broken, fetched_large_files: fetched, missing_large_files: missing };
+    lease.succeed(session, work, created).await
 }
 
 /// Mercurial is the manuals' default, so that is how a Git address given without `repo_type` is tried.

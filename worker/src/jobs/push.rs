@@ -9,7 +9,7 @@ use repoyard_domain::repos::chores::Maintained;
 use repoyard_domain::repos::contents::Writer;
 use repoyard_domain::repos::push_mirrors::{self, Push, PushMirror};
 use repoyard_domain::repos::{self};
-use repoyard_vcs::{Manner, Source};
+use repoyard_vcs::{Backend, Manner, Source, Transfer};
 
 use super::PATIENCE;
 
@@ -44,13 +44,32 @@ async fn send(lease: &Lease, mirror: &PushMirror) -> Result<()> {
     let target = Source::Remote(yard.tools.network().check(target).await?.into());
     // Opening clears a crashed write. No lock is held from then on, so that a slow target holds up no push.
     let (repo, backend) = Writer::open(yard, &Actor::system(), mirror.repo_id, PATIENCE).await?.unlock();
-    lease.progress.set("pushing", None);
     let manner = Manner { overwrites: mirror.overwrites, deletes: mirror.deletes, via: &mirror.chain(yard) };
-    let sent = backend.send(lease.transfer(&target), manner).await;
+    let send = async {
+        let transfer = lease.transfer(&target);
+        let large = if mirror.sends_large_files { send_large_files(&*backend, transfer).await } else { Ok(()) };
+        // A target that will never take them still gets the history.
+        if !large.as_ref().is_err_and(Error::is_passing) {
+            lease.progress.set("pushing", None);
+            backend.send(transfer, manner).await?;
+        }
+        large
+    };
+    let sent = send.await;
     if repos::by_id(&mut yard.session(), &Actor::system(), repo.id).await?.name != repo.name {
         return Err(Error::Busy("the repository was moved during the push".to_owned()));
     }
     sent
+}
+
+/// Only those that history names, so that one which was taken off every branch is not published.
+async fn send_large_files(backend: &dyn Backend, transfer: Transfer<'_>) -> Result<()> {
+    let store = backend.large_store().await?;
+    if !store.is_used().await? {
+        return Ok(());
+    }
+    let (held, _) = store.held_and_lacking(backend.pointers().await?).await?;
+    if held.is_empty() { Ok(()) } else { backend.send_large(transfer, &held).await }
 }
 
 /// The way there is a pull's, and so are its words.

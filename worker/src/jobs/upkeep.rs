@@ -8,10 +8,10 @@ use std::time::Duration;
 use repoyard_base::clock::Time;
 use repoyard_base::{Error, Result, Vcs};
 use repoyard_domain::jobs::lease::Lease;
-use repoyard_domain::mirror::kept;
-use repoyard_domain::repos::borrowing;
+use repoyard_domain::mirror::{kept, large_files};
 use repoyard_domain::repos::chores::{self, Maintain, Maintained, Overhauled, Repack};
 use repoyard_domain::repos::contents::Writer;
+use repoyard_domain::repos::{self, borrowing};
 use repoyard_domain::{Actor, Session};
 use repoyard_vcs::Tidying;
 
@@ -44,11 +44,16 @@ async fn overhaul(lease: &Lease, tidying: Tidying, verify: bool) -> Result<(Sess
     }
     let stamp = writer.backend.stamp().await?;
     let mut overhaul = writer.backend.begin_overhaul().await?;
-    let (repo, _) = writer.unlock();
+    let (repo, backend) = writer.unlock();
 
     if verify {
         lease.progress.set("verifying", None);
         require_sound(overhaul.verify().await?)?;
+        let findings = large_files::verify(&repo, &*backend).await;
+        if repos::by_id(&mut yard.session(), &Actor::system(), repo.id).await?.name != repo.name {
+            return Err(Error::Busy("the repository was moved while it was verified".to_owned()));
+        }
+        require_sound(findings?)?;
     }
     lease.progress.set("repacking", None);
     if overhaul.repack(tidying).await? {

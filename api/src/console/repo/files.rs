@@ -4,8 +4,8 @@ use std::sync::Arc;
 
 use askama::Template;
 use axum::response::Response;
-use repoyard_base::{Error, Result, names};
-use repoyard_vcs::{Backend, Changeset, Node};
+use repoyard_base::{Error, Result, Vcs, names};
+use repoyard_vcs::{Backend, Changeset, Node, STANDINS};
 
 use super::place::{Head, Place};
 use super::refs::Picker;
@@ -77,6 +77,8 @@ impl Folder {
         let mut children: Vec<_> =
             below.iter().filter(|node| names::parent(&node.name).unwrap_or_default() == at.name()).collect();
         children.sort_by_key(|node| !node.is_folder);
+        // Its files are listed where a checkout has them.
+        children.retain(|node| place.repo().vcs == Vcs::Git || !(node.is_folder && node.name == STANDINS));
         let is_readme = |node: &&&Node| {
             !node.is_folder
                 && names::leaf(&node.name).split('.').next().is_some_and(|stem| stem.eq_ignore_ascii_case("readme"))
@@ -144,7 +146,7 @@ pub async fn annotation(place: &Place, parts: &[Vec<u8>]) -> Result<Response, Pr
         return Ok(place.redirect(&format!("/files/{}", trail.here())));
     }
     let mut page = FilePage::load(place, &*backend, trail).await?;
-    if let Some(lines) = &page.source.lines {
+    if let Some(lines) = page.source.lines.as_ref().filter(|_| !page.source.is_large) {
         page.runs = Some(source::annotate(place, &*backend, &page.trail.at, lines.len()).await?);
     }
     place.viewer.render(&page)

@@ -5,7 +5,7 @@ use std::sync::{Arc, LazyLock};
 use repoyard_base::cache::Cache;
 use repoyard_base::ids::RepoId;
 use repoyard_base::{Result, blocking, names};
-use repoyard_vcs::{Backend, Changeset, ChangesetId, Node};
+use repoyard_vcs::{Backend, Changeset, ChangesetId, Content, Node};
 
 use super::place::Place;
 use crate::console::render::markdown::{self, Links};
@@ -25,6 +25,8 @@ pub struct Source {
     /// `None` if it is too large to be read whole.
     pub size: Option<u64>,
     pub notes: Vec<String>,
+    /// History has only its pointer, so its lines cannot be annotated.
+    pub is_large: bool,
 }
 
 /// Lines in a row that one changeset made.
@@ -42,9 +44,18 @@ pub async fn load(place: &Place, backend: &dyn Backend, file: &Location) -> Resu
     if let Some(source) = SOURCES.get(&key(place, file)) {
         return Ok(source);
     }
-    let (bytes, is_cut) = start_of(backend.file(&file.id, file.path()).await?, text::MOST_BYTES).await?;
+    let content = file.content(backend).await?;
+    let (large_size, is_missing) = (content.large_size(), content.is_missing);
+    let (bytes, is_cut) = start_of(content.read(backend).await?, text::MOST_BYTES).await?;
     let name = names::leaf(file.name()).to_owned();
-    let source = Arc::new(blocking(move || Ok(colour(&name, &bytes, is_cut))).await?);
+    let mut source = blocking(move || Ok(colour(&name, &bytes, is_cut))).await?;
+    source.size = large_size.or(source.size);
+    source.is_large = large_size.is_some() || is_missing;
+    if is_missing {
+        source.notes.push("This is the pointer to a large file, whose content is not on this server.".to_owned());
+        return Ok(Arc::new(source));
+    }
+    let source = Arc::new(source);
     SOURCES.insert(key(place, file), source.clone(), source.lines.iter().flatten().map(|line| line.len() + 40).sum());
     Ok(source)
 }
@@ -52,11 +63,11 @@ pub async fn load(place: &Place, backend: &dyn Backend, file: &Location) -> Resu
 fn colour(name: &str, bytes: &[u8], is_cut: bool) -> Source {
     let size = (!is_cut).then_some(bytes.len() as u64);
     let Some(Text { lines, mut notes }) = Text::of(bytes, is_cut) else {
-        return Source { lines: None, size, notes: Vec::new() };
+        return Source { lines: None, size, notes: Vec::new(), is_large: false };
     };
     let coloured = colours::colour(name, &lines);
     notes.extend(coloured.plain_from.map(|line| format!("Colours are left out from line {line} on.")));
-    Source { lines: Some(coloured.lines), size, notes }
+    Source { lines: Some(coloured.lines), size, notes, is_large: false }
 }
 
 /// For the first `count` lines.
@@ -89,7 +100,8 @@ pub struct Document {
 
 /// `None` for a binary file.
 pub async fn document(place: &Place, backend: &dyn Backend, at: &Location, file: &Node) -> Result<Option<Document>> {
-    let (bytes, is_cut) = start_of(backend.file(&at.id, file.path()).await?, text::MOST_BYTES / 2).await?;
+    let content = Content::find(backend, &at.id, file).await?;
+    let (bytes, is_cut) = start_of(content.read(backend).await?, text::MOST_BYTES / 2).await?;
     let links = Links {
         pages: format!("{}/files/{}", place.home(), encode_path(&at.revision)),
         raw: format!("{}/raw/{}", place.home(), at.id),

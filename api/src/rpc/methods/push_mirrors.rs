@@ -33,6 +33,8 @@ struct CreatePushMirror {
     /// Deletes the branches, tags and bookmarks that only the target has.
     #[serde(default)]
     delete: bool,
+    /// Whether the files of Git LFS or Mercurial's largefiles are pushed too. The default is true.
+    large_files: Option<bool>,
 }
 
 #[derive(Serialize, JsonSchema)]
@@ -52,7 +54,12 @@ async fn create_push_mirror(call: &mut Call, args: CreatePushMirror) -> Outcome<
     call.session.begin().await?;
     let repo = call.repo_again(&repo).await?;
     let message = format!("Queued the first push of `{}` to {target}", repo.name);
-    let new = NewMirror { target, overwrites: args.overwrite, deletes: args.delete };
+    let new = NewMirror {
+        target,
+        overwrites: args.overwrite,
+        deletes: args.delete,
+        sends_large_files: args.large_files.unwrap_or(true),
+    };
     let (push_mirror_id, job) = push_mirrors::create(&mut call.session, &call.actor, &repo, new).await?;
     Ok(Change::to_repo(repo.label(), Created { queued: Queued::new(message, job), push_mirror_id }))
 }
@@ -70,6 +77,7 @@ struct PushMirror {
     push_uri: String,
     overwrite: bool,
     delete: bool,
+    large_files: bool,
     /// It works for as long as this user is an admin of the repository.
     owner: String,
     /// Whether the target has every change.
@@ -91,6 +99,7 @@ async fn get_push_mirrors(call: &mut Call, args: GetPushMirrors) -> Outcome<Vec<
         push_uri: mirror.target,
         overwrite: mirror.overwrites,
         delete: mirror.deletes,
+        large_files: mirror.sends_large_files,
         owner: mirror.owner,
         last_success: mirror.pushed_at.map(Date),
         last_error: mirror.error,

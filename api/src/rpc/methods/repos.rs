@@ -173,6 +173,8 @@ struct Settings {
     enable_statistics: Option<bool>,
     /// How often to pull: seconds, or a length like `10m` or `8h`. `0` turns it off.
     mirror_interval: Option<String>,
+    /// Whether pulls bring the files of Git LFS or Mercurial's largefiles. On for a new repository.
+    mirror_large_files: Option<bool>,
 }
 
 impl Settings {
@@ -202,6 +204,7 @@ impl Settings {
             enable_downloads: self.enable_downloads,
             enable_locking: self.enable_locking,
             enable_statistics: self.enable_statistics,
+            mirrors_large_files: self.mirror_large_files,
         })
     }
 }

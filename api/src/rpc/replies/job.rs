@@ -7,7 +7,7 @@ use repoyard_base::ids::JobId;
 use repoyard_domain::directory_sync::{SyncLdap, Synced};
 use repoyard_domain::jobs::{self, Job, State, Work};
 use repoyard_domain::kinds::Task;
-use repoyard_domain::mirror::{Pull, Pulled};
+use repoyard_domain::mirror::{self, Pulled};
 use repoyard_domain::repos::adoption::{Report, Rescan};
 use repoyard_domain::repos::chores::{Maintain, Overhauled};
 use repoyard_domain::repos::creation::{Create, Fork};
@@ -17,7 +17,7 @@ use schemars::JsonSchema;
 use serde::Serialize;
 use serde_json::{Value, to_value};
 
-use super::repo::RepoView;
+use super::repo::{MissingLargeFiles, RepoView};
 use super::{Date, Done, Either, Viewer};
 use crate::rpc::failure::Failure;
 
@@ -42,7 +42,7 @@ pub struct JobView {
     error_code: Option<String>,
     /// Every attempt that did not finish it.
     errors: Vec<AttemptError>,
-    /// For a pull that succeeded, what it did. A new mirror has it only if there are `broken` refs.
+    /// For a pull that succeeded, what it did. A new mirror has it only if there are `broken` refs or large files.
     changes: Option<Changes>,
     worker: Option<String>,
     created_on: Date,
@@ -75,6 +75,10 @@ struct Changes {
     left_alone: Vec<String>,
     /// Refs that the upstream lists but cannot deliver. Ours stay as they were.
     broken: Vec<String>,
+    /// How many large files were fetched.
+    large_files: usize,
+    #[serde(flatten)]
+    missing: MissingLargeFiles,
 }
 
 /// The answer of a call that queued a job.
@@ -306,19 +310,13 @@ fn result(viewer: &Viewer, job: &Job, made: &mut HashMap<i64, RepoView>) -> Resu
 }
 
 fn changes(job: &Job) -> Result<Option<Changes>> {
-    let pulled = match &*job.method {
-        Pull::METHOD => job.outcome::<Pull>()?,
-        Create::METHOD => {
-            let broken = job.outcome::<Create>()?.map(|created| created.broken).filter(|broken| !broken.is_empty());
-            broken.map(|broken| Pulled { broken, ..Pulled::default() })
-        }
-        _ => None,
-    };
-    Ok(pulled.map(|Pulled { updated, replaced, left_alone, broken, .. }| Changes {
+    Ok(mirror::what_was_pulled(job)?.map(|Pulled { updated, replaced, left_alone, broken, large_files, .. }| Changes {
         updated,
         replaced,
         left_alone,
         broken,
+        large_files: large_files.fetched,
+        missing: large_files.missing.into(),
     }))
 }
 

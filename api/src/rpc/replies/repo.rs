@@ -4,7 +4,8 @@ use repoyard_base::Result;
 use repoyard_domain::Session;
 use repoyard_domain::accounts::{User, users};
 use repoyard_domain::repos::Repo;
-use repoyard_vcs::Revision;
+use repoyard_domain::repos::large_files::Shortfall;
+use repoyard_vcs::{Missing, Revision};
 use schemars::JsonSchema;
 use serde::Serialize;
 
@@ -56,6 +57,31 @@ struct Mirror {
     /// How many pulls in a row have failed.
     failures: i64,
     next_run: Option<Date>,
+    /// Whether pulls bring large files. `mirror_large_files` sets it.
+    large_files: bool,
+    #[serde(flatten)]
+    missing: MissingLargeFiles,
+}
+
+#[derive(Serialize, JsonSchema)]
+pub(super) struct MissingLargeFiles {
+    /// How many large files the history names that could not be had. Each pull tries them again.
+    missing_large_file_count: usize,
+    /// The first 100 of them.
+    missing_large_files: Vec<MissingLargeFile>,
+}
+
+#[derive(Serialize, JsonSchema)]
+struct MissingLargeFile {
+    oid: String,
+    reason: String,
+}
+
+impl From<Shortfall> for MissingLargeFiles {
+    fn from(Shortfall { count, first }: Shortfall) -> Self {
+        let show = |Missing { pointer, reason }| MissingLargeFile { oid: pointer.id.to_string(), reason };
+        Self { missing_large_file_count: count, missing_large_files: first.into_iter().map(show).collect() }
+    }
 }
 
 impl Viewer<'_> {
@@ -83,6 +109,8 @@ impl Viewer<'_> {
             last_error_on: repo.pull_error_at.map(Date),
             failures: repo.pull_failures,
             next_run: repo.next_pull_at.map(Date),
+            large_files: repo.mirrors_large_files,
+            missing: repo.missing_large_files().into(),
         });
         Ok(RepoView {
             repo_id: repo.id.0,

@@ -60,6 +60,7 @@ pub async fn kallithea(
     yard.storage.require_unclaimed().await?;
     // Reading histories is slow, so it comes before the write lock.
     let repositories = import.read_repositories(on_progress).await?;
+    import.link_large_files(&repositories, dry_run).await?;
 
     import.target.begin().await?;
     import.require_new().await?;

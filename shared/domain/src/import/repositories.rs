@@ -1,17 +1,19 @@
 //! Repository groups, repositories and followers. The repositories on disk are only read.
 
 use std::collections::{HashMap, HashSet};
+use std::path::PathBuf;
 
 use repoyard_base::names::{self, fold};
 use repoyard_base::{Error, Result, Vcs};
 use repoyard_store::storage::scan::Found;
-use repoyard_vcs::Revision;
 use repoyard_vcs::upstream::Upstream;
+use repoyard_vcs::{LargeStore, Revision};
 
 use super::source::Stamp;
 use super::{Import, require_distinct};
 use crate::repos::chores::{self, CountStats};
 use crate::repos::contents::Snapshot;
+use crate::repos::large_files;
 
 record! {
     pub(super) struct OldRepo {
@@ -79,6 +81,34 @@ impl Import {
             )));
         }
         Ok(read)
+    }
+
+    /// Kallithea's forks have their large files only in a cache that all repositories share.
+    pub(super) async fn link_large_files(
+        &mut self,
+        repos: &[(OldRepo, Option<Snapshot>)],
+        dry_run: bool,
+    ) -> Result<()> {
+        let yard = self.target.yard.clone();
+        let setting =
+            "SELECT ui_value FROM ui WHERE ui_section = 'largefiles' AND ui_key = 'usercache' AND ui_value <> ''";
+        let named = self.source.all::<String>(setting).await?.pop().map(PathBuf::from);
+        let mut cache = LargeStore::of_kallithea(yard.storage.root());
+        if let Some(folder) = named
+            && !cache.is_used().await?
+        {
+            cache = LargeStore::in_folder(folder);
+        }
+        for (repo, _) in repos.iter().filter(|(repo, snapshot)| repo.vcs == Vcs::Hg && snapshot.is_some()) {
+            let backend = yard.tools.open(repo.vcs, yard.storage.path(&repo.name));
+            let note = match large_files::link_from_cache(&*backend, &cache, dry_run).await {
+                Ok(0) => continue,
+                Ok(lost) => format!("lacks {lost} of its large files, which Kallithea's cache does not have either"),
+                Err(error) => format!("did not get its large files from Kallithea's cache: {error}"),
+            };
+            self.report.notes.push(format!("repository `{}` {note}", repo.name));
+        }
+        Ok(())
     }
 
     /// Kallithea adopts names that Repoyard would not create. They are kept, as long as they stay inside the root.

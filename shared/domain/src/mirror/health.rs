@@ -6,7 +6,9 @@ use repoyard_base::ids::RepoId;
 
 use crate::Session;
 use crate::events::{self, Event};
+use crate::repos::Repo;
 use crate::repos::interval::next_run;
+use crate::repos::large_files::Shortfall;
 
 pub async fn note_success(session: &mut Session, id: RepoId) -> Result<()> {
     let failures: i64 = session.one("SELECT pull_failures FROM repos WHERE id = $1", params![id]).await?;
@@ -18,6 +20,14 @@ pub async fn note_success(session: &mut Session, id: RepoId) -> Result<()> {
     }
     events::record(session, id, &[Event::Mirror { error: None, push_mirror: None }]).await?;
     reschedule(session, id).await
+}
+
+pub async fn note_shortfall(session: &mut Session, repo: &Repo, missing: &Shortfall) -> Result<()> {
+    if missing.count == 0 && repo.missing_large_files().count == 0 {
+        return Ok(());
+    }
+    let text = (missing.count > 0).then(|| serde_json::to_string(missing)).transpose()?;
+    session.touch(repo.id, "UPDATE repos SET missing_large_files = $2 WHERE id = $1", params![text]).await.map(drop)
 }
 
 pub(crate) async fn note_failure(session: &mut Session, id: RepoId, error: &str) -> Result<()> {

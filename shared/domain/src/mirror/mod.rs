@@ -2,6 +2,7 @@
 
 pub mod health;
 pub mod kept;
+pub mod large_files;
 mod plan;
 mod pull;
 mod record;
@@ -16,8 +17,9 @@ use repoyard_vcs::{Backend, Incoming};
 use repoyard_vcs::{LastSeen, RefMap, RefUpdate};
 use std::collections::HashSet;
 
+use self::large_files::Haul;
 use self::plan::{Authority, Plan, Sides};
-pub use self::pull::{Pull, Pulled, request_pull, source};
+pub use self::pull::{Pull, Pulled, request_pull, source, what_was_pulled};
 use self::record::{Record, Tracked};
 use crate::Yard;
 
@@ -29,13 +31,20 @@ const HEADS: &str = "refs/heads/";
 ///
 /// Running it again after a crash at any point finishes the work. `is_own_source` is false for an
 /// address given once, which may add and advance refs but not replace or delete them.
-pub async fn apply(yard: &Yard, backend: &dyn Backend, incoming: &Incoming, is_own_source: bool) -> Result<Pulled> {
+pub async fn apply(
+    yard: &Yard,
+    backend: &dyn Backend,
+    incoming: &Incoming,
+    haul: Haul,
+    is_own_source: bool,
+) -> Result<Pulled> {
     if incoming.is_empty && backend.tip().await?.is_some() {
         return Err(Error::Upstream {
             message: "the upstream is empty but the repository is not, so nothing was changed".to_owned(),
             passing: false,
         });
     }
+    let large_files = haul.store(backend).await?;
     if is_own_source {
         // Before the changesets, so that no draft is ever served as public.
         backend.follow_habits(incoming).await?;
@@ -77,8 +86,12 @@ pub async fn apply(yard: &Yard, backend: &dyn Backend, incoming: &Incoming, is_o
     if record != before {
         record.save(backend).await?;
     }
+    if large_files.missing.count > 0 && updates.iter().any(|update| update.keep) {
+        // The history that named them may be gone now.
+        large_files::search_anew(backend).await?;
+    }
     Ok(Pulled {
-        changed: !updates.is_empty() || incoming.has_changesets,
+        changed: !updates.is_empty() || incoming.has_changesets || large_files.fetched > 0,
         updated: updates.len(),
         replaced: updates
             .into_iter()
@@ -88,6 +101,7 @@ pub async fn apply(yard: &Yard, backend: &dyn Backend, incoming: &Incoming, is_o
             .collect(),
         left_alone: left_alone.into_iter().take(NAMES_REPORTED).collect(),
         broken: incoming.broken_at_source.iter().take(NAMES_REPORTED).cloned().collect(),
+        large_files,
     })
 }
 

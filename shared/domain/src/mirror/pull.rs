@@ -7,9 +7,11 @@ use repoyard_vcs::upstream::Upstream;
 use serde::{Deserialize, Serialize};
 
 use super::health;
+use super::large_files::Carried;
 use crate::access::Level;
 use crate::accounts::users;
 use crate::jobs::{self, Job, Work};
+use crate::repos::creation::{Create, Created};
 use crate::repos::{self, Repo};
 use crate::{Actor, Session, Yard};
 
@@ -63,6 +65,21 @@ pub struct Pulled {
     /// Refs that the upstream lists but cannot deliver.
     #[serde(default)]
     pub broken: Vec<String>,
+    #[serde(default)]
+    pub large_files: Carried,
+}
+
+/// What a pull that succeeded did. For a new mirror, only if there is something to tell.
+pub fn what_was_pulled(job: &Job) -> Result<Option<Pulled>> {
+    let as_pull = |Created { broken, fetched_large_files: fetched, missing_large_files: missing }| {
+        let is_notable = !broken.is_empty() || fetched > 0 || missing.count > 0;
+        is_notable.then(|| Pulled { broken, large_files: Carried { fetched, missing }, ..Pulled::default() })
+    };
+    match &*job.method {
+        Pull::METHOD => job.outcome::<Pull>(),
+        Create::METHOD => Ok(job.outcome::<Create>()?.and_then(as_pull)),
+        _ => Ok(None),
+    }
 }
 
 /// Queues a pull, from `once` if given and else from the repository's own source.

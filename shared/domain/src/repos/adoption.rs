@@ -8,11 +8,12 @@ use repoyard_base::ids::{RepoId, UserId};
 use repoyard_base::names::{self, fold};
 use repoyard_base::{Error, Progress, Result, Vcs, blocking};
 use repoyard_store::storage::scan::{Found, Skipped};
+use repoyard_vcs::LargeStore;
 use serde::{Deserialize, Serialize};
 
 use super::contents::{self, Snapshot};
 use super::placement::{Names, Subject};
-use super::{borrowing, groups, trash};
+use super::{borrowing, groups, large_files, trash};
 use crate::access::{Grantee, Level, Scope, defaults, grants};
 use crate::events::{self, Event};
 use crate::jobs::{Job, Work};
@@ -84,7 +85,8 @@ pub struct Survey {
 }
 
 impl Survey {
-    pub async fn take(yard: &Yard, progress: &Progress) -> Result<Self> {
+    /// Unless `dry_run`, a Mercurial repository that is read for the first time gets its files from Kallithea's cache.
+    pub async fn take(yard: &Yard, progress: &Progress, dry_run: bool) -> Result<Self> {
         progress.set("scanning", None);
         let mut session = yard.session();
         let known = format!("SELECT {} FROM repos WHERE state = 'ready'", Known::COLUMNS);
@@ -120,7 +122,15 @@ impl Survey {
         let read = |(name, vcs, repo): (String, Vcs, Option<Known>)| async move {
             let backend = yard.tools.open(vcs, yard.storage.path(&name));
             let description = if repo.is_none() { backend.description().await } else { None };
-            (Snapshot::of_stranger(&*backend).await, description, name, vcs, repo)
+            let examine = async {
+                backend.check().await?;
+                if vcs == Vcs::Hg && !dry_run && repo.as_ref().is_none_or(|repo| repo.size.is_none()) {
+                    large_files::link_from_cache(&*backend, &LargeStore::of_kallithea(yard.storage.root()), false)
+                        .await?;
+                }
+                Snapshot::take(&*backend).await
+            };
+            (examine.await, description, name, vcs, repo)
         };
         let mut results = stream::iter(unread).map(read).buffered(READERS).enumerate();
         while let Some((done, (snapshot, description, name, vcs, repo))) = results.next().await {

@@ -91,6 +91,11 @@ impl Writer {
         ref_events::remember(&mut session, self.repo.id, &*self.backend).await
     }
 
+    /// Notes that files were added although the refs may not have moved.
+    pub fn forget_size(&mut self) {
+        self.repo.size = None;
+    }
+
     /// As [`Self::conclude`], after upkeep. Returns the new size.
     pub async fn conclude_upkeep(&self, session: &mut Session) -> Result<i64> {
         // If this upkeep did not help, another would not either.

@@ -7,6 +7,7 @@ use repoyard_base::{Error, Result, Vcs};
 use serde::{Deserialize, Serialize};
 
 use super::draft::Draft;
+use super::large_files::Shortfall;
 use super::placement::{self, Request, Subject};
 use super::update::{self, Options};
 use super::{Repo, State, groups};
@@ -30,6 +31,10 @@ pub struct Created {
     /// Refs that the upstream lists but cannot deliver.
     #[serde(default, skip_serializing_if = "Vec::is_empty")]
     pub broken: Vec<String>,
+    #[serde(default)]
+    pub fetched_large_files: usize,
+    #[serde(default)]
+    pub missing_large_files: Shortfall,
 }
 
 /// Clones a pending repository from its upstream.

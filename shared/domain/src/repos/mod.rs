@@ -6,9 +6,11 @@ pub mod chores;
 pub mod contents;
 pub mod creation;
 pub mod draft;
+pub mod file_locks;
 pub mod group_edits;
 pub mod groups;
 pub mod interval;
+pub mod large_files;
 pub mod locks;
 pub mod placement;
 pub mod push_mirrors;
@@ -29,6 +31,7 @@ use repoyard_store::db::{Batches, Json, Listing, Param, id_list};
 use repoyard_vcs::upstream::{self, Upstream};
 use repoyard_vcs::{Backend, Changeset};
 
+use self::large_files::Shortfall;
 use crate::access::{self, Level};
 use crate::accounts::User;
 use crate::jobs::Job;
@@ -84,6 +87,8 @@ record! {
         pub pull_failures: i64 = "r.pull_failures",
         pull_error: Option<String> = "r.pull_error",
         pub pull_error_at: Option<Time> = "r.pull_error_at",
+        pub mirrors_large_files: bool = "r.mirrors_large_files",
+        missing_large_files: Option<Json<Shortfall>> = "r.missing_large_files",
         pub tip: Option<Json<Changeset>> = "r.tip",
         tip_stamp: Option<String> = "r.tip_stamp",
         /// In bytes, as of the last write.
@@ -128,11 +133,21 @@ impl Repo {
 
     /// Why the last pull failed, hiding what [`Self::clone_uri`] hides.
     pub fn pull_error(&self) -> Option<String> {
-        let error = self.pull_error.as_deref()?;
-        Some(match &self.upstream_masked {
+        self.pull_error.as_deref().map(|error| self.without_user(error))
+    }
+
+    /// As of the last pull, and hiding the same.
+    pub fn missing_large_files(&self) -> Shortfall {
+        let mut shortfall = self.missing_large_files.clone().map(|stored| stored.0).unwrap_or_default();
+        shortfall.first.iter_mut().for_each(|missing| missing.reason = self.without_user(&missing.reason));
+        shortfall
+    }
+
+    fn without_user(&self, error: &str) -> String {
+        match &self.upstream_masked {
             Some(masked) if self.level < Level::Admin => upstream::error_without_user(masked, error),
             _ => error.to_owned(),
-        })
+        }
     }
 
     pub fn is_mirror(&self) -> bool {

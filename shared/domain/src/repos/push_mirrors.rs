@@ -32,6 +32,7 @@ record! {
         target_sealed: String = "m.target_sealed",
         pub overwrites: bool = "m.overwrites",
         pub deletes: bool = "m.deletes",
+        pub sends_large_files: bool = "m.sends_large_files",
         changes: i64 = "m.changes",
         sent: i64 = "m.sent",
         via: String = "m.via",
@@ -153,11 +154,12 @@ pub struct NewMirror {
     pub target: Upstream,
     pub overwrites: bool,
     pub deletes: bool,
+    pub sends_large_files: bool,
 }
 
 /// Also queues the first push.
 pub async fn create(session: &mut Session, actor: &Actor, repo: &Repo, new: NewMirror) -> Result<(i64, JobId)> {
-    let NewMirror { target, overwrites, deletes } = new;
+    let NewMirror { target, overwrites, deletes, sends_large_files } = new;
     actor.require_lasting_credential("set up a push mirror")?;
     repo.require_ready()?;
     let others = list(session, repo.id).await?;
@@ -167,13 +169,13 @@ pub async fn create(session: &mut Session, actor: &Actor, repo: &Repo, new: NewM
     if others.len() >= MOST_MIRRORS {
         return Err(Error::Limit(format!("a repository can have {MOST_MIRRORS} push mirrors")));
     }
-    let insert = "INSERT INTO push_mirrors (repo_id, user_id, target_masked, target_sealed, overwrites, deletes, created_at) \
-        VALUES ($1, $2, $3, $4, $5, $6, $7) RETURNING id";
+    let insert = "INSERT INTO push_mirrors (repo_id, user_id, target_masked, target_sealed, overwrites, deletes, \
+        sends_large_files, created_at) VALUES ($1, $2, $3, $4, $5, $6, $7, $8) RETURNING id";
     let sealed = session.yard.vault.seal(target.secret().expose())?;
     let id = session
         .change_returning(
             insert,
-            params![repo.id, actor.id, target.to_string(), sealed, overwrites, deletes, Time::now()],
+            params![repo.id, actor.id, target.to_string(), sealed, overwrites, deletes, sends_large_files, Time::now()],
         )
         .await?;
     Ok((id, jobs::submit(session, actor, Push {}, Some(repo.label())).await?))

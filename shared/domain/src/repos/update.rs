@@ -28,6 +28,7 @@ pub struct Options {
     pub enable_statistics: Option<bool>,
     pub upstream: Option<Option<Upstream>>,
     pub mirror_interval: Option<Option<Duration>>,
+    pub mirrors_large_files: Option<bool>,
 }
 
 pub struct Changes {
@@ -107,7 +108,8 @@ pub async fn update(session: &mut Session, actor: &Actor, repo: &Repo, changes: 
 pub(super) async fn apply(session: &mut Session, repo: &Repo, options: Options) -> Result<()> {
     let update = "UPDATE repos SET description = COALESCE($2, description), private = COALESCE($3, private), \
         landing_rev = COALESCE($4, landing_rev), enable_downloads = COALESCE($5, enable_downloads), \
-        enable_locking = COALESCE($6, enable_locking), enable_statistics = COALESCE($7, enable_statistics) WHERE id = $1";
+        enable_locking = COALESCE($6, enable_locking), enable_statistics = COALESCE($7, enable_statistics), \
+        mirrors_large_files = COALESCE($8, mirrors_large_files) WHERE id = $1";
     let values = params![
         repo.id,
         free_text("description", options.description)?,
@@ -116,6 +118,7 @@ pub(super) async fn apply(session: &mut Session, repo: &Repo, options: Options) 
         options.enable_downloads,
         options.enable_locking,
         options.enable_statistics,
+        options.mirrors_large_files,
     ];
     session.change(update, values).await?;
     if options.private == Some(true) {

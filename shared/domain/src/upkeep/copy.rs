@@ -36,6 +36,7 @@ const TABLES: &[&str] = &[
     "pull_hooks",
     "push_mirrors",
     "branch_rules",
+    "file_locks",
 ];
 const PAGE_ROWS: i64 = 2000;
 

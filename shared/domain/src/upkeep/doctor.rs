@@ -167,7 +167,7 @@ impl Findings {
     }
 
     async fn compare(&mut self, yard: &Yard) -> Result<()> {
-        let survey = Survey::take(yard, &Progress::default()).await?;
+        let survey = Survey::take(yard, &Progress::default(), true).await?;
         let mut session = yard.session();
         let before = self.0.len();
         let report = survey.apply(&mut session, UserId::SYSTEM, false, true).await?;

@@ -17,7 +17,7 @@ use crate::command::Command;
 use crate::remote::{Contact, Question, Refused, glance};
 use crate::{Checked, Incoming, Input, RefMap, Source, Storing, Transfer};
 
-const FOLDER: &str = "incoming.git";
+pub(super) const FOLDER: &str = "incoming.git";
 const REFS: Question = Question {
     suffix: "/info/refs?service=git-upload-pack",
     client: "git/2.0",
@@ -70,8 +70,7 @@ impl Git {
             broken_at_source,
             broken_here: ours.broken,
             scratch: (is_cloned || !wanted.is_empty()).then(|| contact.into_scratch()),
-            habits: None,
-            is_unchanged: false,
+            ..Incoming::default()
         })
     }
 

@@ -136,7 +136,7 @@ fn walk(
     Ok(())
 }
 
-fn blob_at(repository: &Repository, commit: Oid, path: &[u8]) -> ReadResult<Oid> {
+pub(super) fn blob_at(repository: &Repository, commit: Oid, path: &[u8]) -> ReadResult<Oid> {
     path.split(|&byte| byte == b'/').try_fold(tree_id(repository, commit)?, |tree, part| {
         let entry = repository.find_tree(tree)?.get_name_bytes(part).map(|entry| entry.id());
         entry.ok_or_else(|| Error::not_found("file", decode_path(path)).into())
@@ -229,7 +229,9 @@ impl History for Git {
     }
 
     async fn archive(&self, id: &ChangesetId, format: ArchiveFormat, top_folder: &str) -> Result<ByteStream> {
+        let has_large_files = self.store().is_used().await?;
         let kind = match format {
+            _ if has_large_files => "tar",
             ArchiveFormat::Zip => "zip",
             ArchiveFormat::TarGz => "tar.gz",
             ArchiveFormat::TarBz2 => "tar",
@@ -241,7 +243,11 @@ impl History for Git {
         self.files("write to staging", move |path| layout::init_view(&view, path)).await?;
         let archive = archive.option("--prefix", format!("{top_folder}/")).revision(id).stream().await?;
         let archive = archive.map(move |chunk| (chunk, &scratch).0).boxed();
-        Ok(if format == ArchiveFormat::TarBz2 { bzip2(archive) } else { archive })
+        Ok(match format {
+            _ if has_large_files => large::fill_archive(archive, Vcs::Git, self.store(), format),
+            ArchiveFormat::TarBz2 => bzip2(archive),
+            _ => archive,
+        })
     }
 
     async fn stats(&self, files_of: &ChangesetId) -> Result<Stats> {

@@ -78,8 +78,10 @@ impl Storing for Git {
     async fn copy_from(&self, source: &Path) -> Result<bool> {
         let source = Self { tools: self.tools.clone(), path: source.to_owned() };
         let files = source.read(refs::files).await?;
+        let store = self.store();
         let copy = move |path: &Path| {
             link_contents(&source.path, path)?;
+            store.link_all_from(&source.store())?;
             files.copy_to(path, |name| refs::is_movable(name.as_bytes()))
         };
         self.files("copy the repository", copy).await.map(|()| true)

@@ -55,7 +55,7 @@ impl Browsing for Hg {
     }
 
     async fn history_of(&self, id: &ChangesetId, node: &Node, skip: usize, count: usize) -> Result<Vec<ChangesetId>> {
-        let pattern = quoted(&pattern(node.path()));
+        let pattern = quoted(&pattern(&node.tracked_path()));
         let all = match node.is_folder {
             true => format!("reverse(::id('{id}')) and file({pattern})"),
             false => format!("reverse(follow({pattern}, startrev=id('{id}')))"),

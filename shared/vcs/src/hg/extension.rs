@@ -13,12 +13,14 @@ use tokio::sync::OnceCell;
 
 use crate::{Stamp, fixture};
 
-const FILES: [(&str, &str); 6] = [
+const FILES: [(&str, &str); 8] = [
     ("__init__.py", include_str!("extension/__init__.py")),
     ("forking.py", include_str!("extension/forking.py")),
     ("guards.py", include_str!("extension/guards.py")),
     ("hgrc.py", include_str!("extension/hgrc.py")),
+    ("large.py", include_str!("extension/large.py")),
     ("pushing.py", include_str!("extension/pushing.py")),
+    ("standins.py", include_str!("extension/standins.py")),
     ("transfer.py", include_str!("extension/transfer.py")),
 ];
 

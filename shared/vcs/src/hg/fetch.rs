@@ -9,7 +9,7 @@ use repoyard_base::Result;
 use serde::Deserialize;
 
 use super::revlog::Revlog;
-use super::{Habits, Hg, layout, unspell};
+use super::{Habits, Hg, large, layout, unspell};
 use crate::command::Command;
 use crate::remote::{Contact, Question, glance};
 use crate::{ChangesetId, Incoming, RefMap, Source, Transfer};
@@ -20,12 +20,19 @@ const NAMES_AND_HEADS: Question = Question {
     content_type: "application/mercurial-0.1",
 };
 
+/// A repository with large files lists its heads only under another name.
+const NAMES_AND_LARGE_HEADS: Question = Question {
+    suffix: "?cmd=batch&cmds=listkeys+namespace%3Dbookmarks%3Blistkeys+namespace%3Dphases%3Blistkeys+namespace%3Dnamespaces%3Blheads+",
+    ..NAMES_AND_HEADS
+};
+
 /// What `repoyard-fetch` prints.
 #[derive(Deserialize)]
 struct Listing {
     heads: Vec<String>,
     bookmarks: BTreeMap<String, String>,
     has_changesets: bool,
+    large_files: Vec<String>,
     #[serde(flatten)]
     habits: Habits,
 }
@@ -39,7 +46,7 @@ impl Hg {
         let mut contact = Contact::open(&self.tools, transfer).await?;
         let fetch = || self.command("repoyard-fetch").flags(if transfer.is_into_draft { &["--directly"] } else { &[] });
         let output = contact.run(|contact| reach(fetch(), contact)).await??;
-        let Listing { heads, bookmarks, has_changesets, habits } = serde_json::from_slice(&output)?;
+        let Listing { heads, bookmarks, has_changesets, large_files, habits } = serde_json::from_slice(&output)?;
         let bookmark = |(name, id): (String, String)| {
             let name = Some(unspell(&name)).filter(|name| !name.contains(['\n', '\r', '\0']))?;
             Some((name, ChangesetId::parse(&id)?.to_string()))
@@ -50,6 +57,7 @@ impl Hg {
             has_changesets,
             scratch: Some(contact.into_scratch()),
             habits: Some(habits),
+            pointers: large::parse_pointers(large_files.iter().map(String::as_str)),
             ..Incoming::default()
         })
     }
@@ -60,7 +68,9 @@ impl Hg {
         if self.directly(|_, _| Some(())).await?.is_none() {
             return Ok(None);
         }
-        let Some(reply) = glance(&self.tools, transfer, &NAMES_AND_HEADS).await else { return Ok(None) };
+        let has_large_files = self.files("read the repository", layout::has_standins).await?;
+        let question = if has_large_files { &NAMES_AND_LARGE_HEADS } else { &NAMES_AND_HEADS };
+        let Some(reply) = glance(&self.tools, transfer, question).await else { return Ok(None) };
         let path = self.path.clone();
         self.directly(move |store, changelog| {
             let bookmarks = bookmarks_if_nothing_is_new(&reply, &path, store, &changelog)?;

@@ -230,18 +230,18 @@ impl History for Hg {
     }
 
     async fn archive(&self, id: &ChangesetId, format: ArchiveFormat, top_folder: &str) -> Result<ByteStream> {
+        let store = self.large_store().await?;
+        let has_large_files = store.is_used().await?;
         let kind = match format {
+            _ if has_large_files => "tar",
             ArchiveFormat::Zip => "zip",
             ArchiveFormat::TarGz => "tgz",
             ArchiveFormat::TarBz2 => "tbz2",
         };
         let archive = self.command("archive").flag("--served").env("X_CONVERTS_LINE_ENDS", "1").option("--type", kind);
-        archive
-            .option("--rev", id.as_str())
-            .option("--prefix", top_folder.replace('%', "%%"))
-            .operand("-")
-            .stream()
-            .await
+        let archive = archive.option("--rev", id.as_str()).option("--prefix", top_folder.replace('%', "%%"));
+        let archive = archive.operand("-").stream().await?;
+        Ok(if has_large_files { crate::large::fill_archive(archive, Vcs::Hg, store, format) } else { archive })
     }
 
     async fn stats(&self, files_of: &ChangesetId) -> Result<Stats> {
@@ -273,8 +273,8 @@ impl History for Hg {
             Ok((layout::requirements(path)?, layout::is_ordinary(path) && !layout::may_have_settings(path)?))
         };
         let (requirements, is_plain) = self.files("read the repository", look).await?;
-        if let Some(extension) = requirements.iter().find(|one| ["largefiles", "lfs"].contains(&one.as_str())) {
-            return Err(Error::Vcs(format!("it needs Mercurial's extension `{extension}`, which is not supported")));
+        if requirements.iter().any(|one| one == "lfs") {
+            return Err(Error::Vcs("it needs Mercurial's extension `lfs`, which is not supported".to_owned()));
         }
         if !is_plain {
             self.command("repoyard-settings").output().await?;

@@ -20,7 +20,7 @@ pub(super) fn init(path: &Path) -> io::Result<()> {
 }
 
 /// The requirements under which the changelog and manifest are plain revlogs, in the store.
-const UNDERSTOOD: [&str; 12] = [
+const UNDERSTOOD: [&str; 13] = [
     "dotencode",
     "fncache",
     "generaldelta",
@@ -33,7 +33,9 @@ const UNDERSTOOD: [&str; 12] = [
     "dirstate-v2",
     "bookmarksinstore",
     "internal-phase-2",
+    LARGEFILES,
 ];
+const LARGEFILES: &str = "largefiles";
 /// The first of the phases that are not shared.
 const SECRET: u32 = 2;
 
@@ -63,6 +65,27 @@ pub(super) fn requirements(path: &Path) -> io::Result<Vec<String>> {
     let text =
         [read_or_empty(&path.join(".hg/requires"))?, read_or_empty(&store(path)?.join("requires"))?].join(&b'\n');
     Ok(String::from_utf8_lossy(&text).split_whitespace().map(str::to_owned).collect())
+}
+
+/// Whether any changeset has had a large file.
+pub(super) fn has_standins(path: &Path) -> io::Result<bool> {
+    let store = store(path)?;
+    // As the store's formats spell the folder, for short and for very long paths.
+    Ok(["data/~2ehglf", "data/.hglf", "dh/~2ehglf", "dh/.hglf"].iter().any(|folder| store.join(folder).is_dir()))
+}
+
+/// Marks a repository that has got its first large file, as Mercurial's extension would.
+pub(super) fn note_standins(path: &Path) -> io::Result<()> {
+    if !has_standins(path)? {
+        return Ok(());
+    }
+    let found = requirements(path)?;
+    if found.iter().any(|one| one == LARGEFILES) {
+        return Ok(());
+    }
+    let folder = if found.iter().any(|one| one == "share-safe") { store(path)? } else { path.join(".hg") };
+    let file = folder.join("requires");
+    files::replace(&file, &[read_or_empty(&file)?, format!("{LARGEFILES}\n").into_bytes()].concat())
 }
 
 /// Whether it has a store of its own, in a format that we know.

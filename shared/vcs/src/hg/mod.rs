@@ -6,6 +6,7 @@ mod fetch;
 mod habits;
 mod helper;
 mod history;
+mod large;
 mod layout;
 mod pushing;
 mod revlog;

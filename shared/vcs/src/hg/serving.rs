@@ -43,17 +43,24 @@ impl Hg {
 #[async_trait]
 impl Serving for Hg {
     async fn serve(&self, request: WireRequest) -> Result<ByteStream> {
-        let look = |path: &Path| Ok((layout::plain_store(path).is_some(), layout::inherits_settings(path)?));
-        let (is_plain, inherits_settings) = self.files("read the repository", look).await?;
-        // The version covers the hgrc, but not the files that this may take settings from.
+        let look = |path: &Path| {
+            // A client that gets a stream does not note that the repository has large files.
+            let can_stream = layout::plain_store(path).is_some() && !layout::has_standins(path)?;
+            Ok((can_stream, layout::inherits_settings(path)?))
+        };
+        let (can_stream, inherits_settings) = self.files("read the repository", look).await?;
+        // The version covers the hgrc, but neither the files that this may take settings from, nor large files.
+        let arguments: String =
+            request.headers.iter().map(|(_, value)| value.as_str()).chain([&*request.query]).collect();
+        let is_versioned = !inherits_settings && !arguments.contains("statlfile");
         let question =
-            request.question().filter(|_| request.service == Service::Fetch && !request.is_post && !inherits_settings);
+            request.question().filter(|_| request.service == Service::Fetch && !request.is_post && is_versioned);
         let expected_bytes = match request.size {
             _ if question.is_none() || !["cmd=getbundle", "cmd=stream_out"].contains(&&*request.query) => 0,
             Some(size) => size,
             None => self.size().await?,
         };
-        let start = self.hgweb(&request, is_plain).input(request.body).stream();
+        let start = self.hgweb(&request, can_stream).input(request.body).stream();
         let Some(question) = question else { return start.await };
         let request = replay::Request {
             repository: self.path.clone(),
@@ -68,6 +75,6 @@ impl Serving for Hg {
     async fn after_push(&self, _: &RefMap, started: Time) -> Result<()> {
         // hgweb leaves the journal behind if it was cut off.
         self.heal().await?;
-        self.sync_since(started).await
+        self.finish_write(started).await
     }
 }

@@ -9,12 +9,14 @@ use repoyard_base::clock::Time;
 use repoyard_base::{Result, files};
 
 use super::fetch::local_url;
-use super::{Hg, layout};
+use super::{Hg, large, layout};
 use crate::command::LONG_DEADLINE;
 use crate::*;
 
 impl Hg {
-    pub(super) async fn sync_since(&self, start: Time) -> Result<()> {
+    /// Completes a write that began at `start`.
+    pub(super) async fn finish_write(&self, start: Time) -> Result<()> {
+        self.files("write the requirements", layout::note_standins).await?;
         // File times come from a coarser clock, and on a shared disk from another machine's.
         self.files("flush the repository", move |path| layout::sync_since(path, start.0 / 1000 - 2)).await
     }
@@ -39,11 +41,13 @@ impl Storing for Hg {
         let from = source.to_owned();
         let link = move |path: &Path| {
             habits.give_to(path)?;
+            large::store_of(path)?.link_all_from(&large::store_of(&from)?)?;
             if layout::can_be_linked(&from) { layout::link_store(&from, path).map(|()| true) } else { Ok(false) }
         };
         let is_linked = self.files("copy the repository", link).await?;
         if !is_linked {
             self.command("pull").flag("--quiet").operand(local_url(source)).deadline(LONG_DEADLINE).output().await?;
+            self.files("write the requirements", layout::note_standins).await?;
         }
         Ok(is_linked)
     }
@@ -58,8 +62,10 @@ impl Storing for Hg {
             return Ok(());
         }
         let start = Time::now();
+        let link = |path: &Path| LargeStore::new(Vcs::Hg, path.join(".hg")).link_all_from(&large::store_of(path)?);
+        self.files("copy the large files", link).await?;
         self.command("unshare").config("extensions.share", "").deadline(LONG_DEADLINE).output().await?;
-        self.sync_since(start).await
+        self.finish_write(start).await
     }
 
     async fn heal(&self) -> Result<()> {
@@ -91,7 +97,7 @@ impl Storing for Hg {
             .deadline(LONG_DEADLINE)
             .output()
             .await?;
-        if self.stamp().await? == stamp { Ok(()) } else { self.sync_since(start).await }
+        if self.stamp().await? == stamp { Ok(()) } else { self.finish_write(start).await }
     }
 
     async fn movable_refs(&self) -> Result<RefMap> {

@@ -56,5 +56,5 @@ async fn send(tools: &Tools, checked: &Checked, question: &Question) -> Option<E
     }
     // The programs try every address, so the others are left to them.
     let route = Route { addresses: vec![checked.first_address()], proxy: None };
-    tools.network().send(&url, &route, request.body(Full::default()).ok()?).await.ok()
+    tools.network().send(&url, &route, request.body(Full::<Bytes>::default()).ok()?).await.ok()
 }

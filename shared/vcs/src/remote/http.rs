@@ -10,7 +10,7 @@ use base64::Engine;
 use base64::engine::general_purpose::STANDARD;
 use bytes::Bytes;
 use http_body_util::{BodyExt, Full};
-use hyper::body::Incoming;
+use hyper::body::{Body, Incoming};
 use hyper::header::{self, HeaderValue};
 use hyper::{HeaderMap, Request, Response};
 use hyper_util::rt::TokioIo;
@@ -82,7 +82,7 @@ impl Network {
         &self,
         url: &Url,
         route: &Route,
-        mut request: Request<Full<Bytes>>,
+        mut request: Request<impl Outgoing>,
     ) -> io::Result<Exchange> {
         let host = &url[Position::BeforeHost..Position::AfterPort];
         let path = &url[Position::BeforePath..Position::AfterQuery];
@@ -105,8 +105,10 @@ impl Network {
             return exchange(stream, request).await;
         }
         let target = format!("{}:{port}", url.host_str().unwrap_or_default());
-        let mut tunnel =
-            Request::connect(&target).header(header::HOST, &target).body(Full::default()).map_err(io::Error::other)?;
+        let mut tunnel = Request::connect(&target)
+            .header(header::HOST, &target)
+            .body(Full::<Bytes>::default())
+            .map_err(io::Error::other)?;
         tunnel.headers_mut().extend(login);
         let (response, _connection) = exchange(stream, tunnel).await?;
         if !response.status().is_success() {
@@ -116,7 +118,12 @@ impl Network {
         self.exchange_on(TokioIo::new(tunnel), url, request).await
     }
 
-    async fn exchange_on(&self, stream: impl Stream, url: &Url, request: Request<Full<Bytes>>) -> io::Result<Exchange> {
+    async fn exchange_on(
+        &self,
+        stream: impl Stream,
+        url: &Url,
+        request: Request<impl Outgoing>,
+    ) -> io::Result<Exchange> {
         if url.scheme() == "http" {
             return exchange(stream, request).await;
         }
@@ -133,6 +140,11 @@ impl Network {
         exchange(tls.connect(name, stream).await?, request).await
     }
 }
+
+type AnyError = Box<dyn std::error::Error + Send + Sync>;
+
+pub(super) trait Outgoing: Body<Data = Bytes, Error: Into<AnyError>> + Send + 'static {}
+impl<T: Body<Data = Bytes, Error: Into<AnyError>> + Send + 'static> Outgoing for T {}
 
 trait Stream: AsyncRead + AsyncWrite + Send + Unpin + 'static {}
 impl<T: AsyncRead + AsyncWrite + Send + Unpin + 'static> Stream for T {}
@@ -156,7 +168,7 @@ async fn connect(mut addresses: Vec<SocketAddr>) -> io::Result<TcpStream> {
     last
 }
 
-async fn exchange(stream: impl Stream, request: Request<Full<Bytes>>) -> io::Result<Exchange> {
+async fn exchange(stream: impl Stream, request: Request<impl Outgoing>) -> io::Result<Exchange> {
     let (mut sender, connection) =
         hyper::client::conn::http1::handshake(TokioIo::new(stream)).await.map_err(io::Error::other)?;
     let connection = AbortOnDropHandle::new(tokio::spawn(connection.with_upgrades()));

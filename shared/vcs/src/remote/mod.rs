@@ -3,6 +3,7 @@
 mod contact;
 mod glance;
 mod http;
+pub(crate) mod lfs;
 mod network;
 mod refusal;
 mod ssh;

@@ -84,6 +84,11 @@ impl Network {
         Ok(Checked { upstream, addresses, proxy })
     }
 
+    /// The way to an HTTP address that an upstream has named.
+    pub(super) async fn route_to_upstream(&self, url: &url::Url) -> Result<Route> {
+        self.route(url.host_str().unwrap_or_default(), true, &self.policy, "clone_uri").await
+    }
+
     /// `argument` is the one that a refusal blames.
     pub(super) async fn route(&self, host: &str, is_http: bool, policy: &Policy, argument: &str) -> Result<Route> {
         let proxy = self.proxy.clone().filter(|_| is_http && !self.no_proxy.has_host(host));

@@ -11,18 +11,24 @@ from pathlib import Path
 from typing import Any
 from urllib.parse import quote_from_bytes
 
-from mercurial import commands, extensions, hgweb, match, patch, registrar, util
+from mercurial import commands, extensions, hgweb, localrepo, match, patch, registrar, util
 from mercurial.hgweb import wsgicgi
 
-from . import forking, guards, hgrc, pushing, transfer
+from . import forking, guards, hgrc, large, pushing, standins, transfer
 
 cmdtable: dict[bytes, Any] = {}
 command: Any = registrar.command(cmdtable)
 
 
+def support_largefiles(ui: Any, requirements: set[bytes]) -> None:
+    """Mercurial calls this only if it stands in the extension's top module."""
+    requirements.add(b"largefiles")
+
+
 def uisetup(ui: Any) -> None:
     guards.allow_any_zip_name()
     guards.forbid_new_repositories()
+    localrepo.featuresetupfuncs.add(support_largefiles)
     for name in (b"log", b"archive"):
         entry = extensions.wrapcommand(commands.table, name, as_served)
         entry[1].append((b"", b"served", False, b"see only what a clone would get"))
@@ -50,6 +56,7 @@ def check(ui: Any) -> None:
 
 def serve(ui: Any) -> None:
     """answer one CGI request for the repository in the working folder"""
+    standins.extend_protocol()
     wsgicgi.launch(hgweb.hgweb(os.getcwdb(), baseui=ui))
 
 
@@ -100,3 +107,6 @@ command(b"repoyard-fetch", [(b"", b"directly", False, b"store the changesets at 
 )
 command(b"repoyard-send", SEND_OPTIONS, b"FOLDER TARGET")(pushing.send)
 command(b"repoyard-absorb", [], b"FOLDER")(transfer.absorb)
+command(b"repoyard-large-names", [])(standins.names)
+command(b"repoyard-large-fetch", [], b"FOLDER SOURCE")(large.fetch)
+command(b"repoyard-large-send", [], b"FOLDER TARGET")(large.send)

@@ -23,6 +23,7 @@ DESCRIPTORS = struct.Struct("5i")
 PRELOADED = """
     mercurial.archival mercurial.httppeer mercurial.wireprotoserver mercurial.zstd mercurial.hgweb.hgweb_mod_inner
     mercurial.hgweb.wsgiheaders encodings.idna encodings.ascii encodings.latin_1 encodings.unicode_escape
+    hgext.largefiles.proto
 """
 
 

@@ -88,7 +88,8 @@ def send(ui: Any, repo: Any, _folder: bytes, target: bytes, overwrite: bool, del
     guards.send_header(*os.environ["X_HEADER"].split(": ", 1))
     peer = transfer.connect(ui, repo, target)
     # This fails for an unrelated repository, which forcing would not.
-    has_own_work = discovery.findcommonincoming(repo, peer)[1] and peer.heads() != [transfer.NULL]
+    _, has_more, their_heads = discovery.findcommonincoming(repo, peer)
+    has_own_work = has_more and list(their_heads) != [transfer.NULL]
     ours, theirs = bookmarks.listbookmarks(served), peer.listkeys(b"bookmarks")
     named = [name for name in ours if overwrite or name not in theirs]
     named += [name for name in theirs if delete and name not in ours]

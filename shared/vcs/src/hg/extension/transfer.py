@@ -10,7 +10,7 @@ from typing import Any
 
 from mercurial import bundlerepo, commands, exchange, hg, obsolete, phases, util
 
-from . import guards
+from . import guards, standins
 
 BUNDLE, LISTING = b"/incoming.hg", b"/listing.json"
 NULL = bytes(20)
@@ -59,7 +59,14 @@ def connect(ui: Any, repo: Any, address: bytes) -> Any:
     # The command's report gets standard output to itself. What `ssh` says comes as messages.
     for each in (ui, repo.ui, repo.baseui):
         each.setconfig(b"ui", b"message-output", b"stderr", b"repoyard")
-    return open_peer(repo, {}, address)
+    return open_for(ui, repo, address)
+
+
+def open_for(ui: Any, repo: Any, address: bytes) -> Any:
+    peer = open_peer(repo, {}, address)
+    if not peer.local() and peer.capable(b"largefiles"):
+        standins.extend_client(ui, peer)
+    return peer
 
 
 def fetch(ui: Any, repo: Any, folder: bytes, source: bytes, directly: bool) -> None:
@@ -77,12 +84,15 @@ def fetch(ui: Any, repo: Any, folder: bytes, source: bytes, directly: bool) -> N
     if has_changesets:
         # In Git's words, which the server reads as progress.
         ui.write_err(b"Receiving objects: started\n")
+    large_files = []
     if has_changesets and directly:
         # Either would fetch from elsewhere, or take over the source's format.
         repo.ui.setconfig(b"ui", b"clonebundles", False, b"repoyard")
         exchange.pull(repo, peer, heads=heads, streamclonerequested=False)
     elif has_changesets:
-        _, _, close = bundlerepo.getremotechanges(ui, repo.unfiltered(), peer, heads, folder + BUNDLE)
+        bundled, new, close = bundlerepo.getremotechanges(ui, repo.unfiltered(), peer, heads, folder + BUNDLE)
+        bundled = (bundled.local() or bundled).unfiltered()
+        large_files = standins.named_in(bundled, map(bundled.changelog.rev, new))
         close()
 
     listing = {
@@ -93,6 +103,7 @@ def fetch(ui: Any, repo: Any, folder: bytes, source: bytes, directly: bool) -> N
         "publishes": b"publishing" in roots or b"phases" not in namespaces,
         "exchanges_markers": b"obsolete" in namespaces,
         "has_changesets": has_changesets,
+        "large_files": large_files,
     }
     dumps = [markers[key].decode() for key in sorted(markers, reverse=True) if key.startswith(b"dump")]
     Path(os.fsdecode(folder + LISTING)).write_text(json.dumps({**listing, "markers": dumps}))

@@ -1,0 +1,105 @@
+//! Git LFS: finding its pointers. The `git-lfs` program is not used, since it connects wherever an upstream tells it to.
+
+use std::path::Path;
+
+use async_trait::async_trait;
+use repoyard_base::{Result, Vcs, blocking, files};
+
+use super::Git;
+use super::fetch::FOLDER;
+use super::history::blob_at;
+use crate::command::LONG_DEADLINE;
+use crate::large::POINTER_BYTES;
+use crate::remote::lfs;
+use crate::*;
+
+/// So many small files are read by one `git`, and are in memory at once.
+const READ_AT_ONCE: usize = 20_000;
+
+impl Git {
+    pub(super) fn store(&self) -> LargeStore {
+        LargeStore::new(Vcs::Git, self.path.clone())
+    }
+
+    async fn pointers_among(&self, blobs: Vec<&str>) -> Result<Vec<Pointer>> {
+        let mut pointers = Vec::new();
+        for some in blobs.chunks(READ_AT_ONCE) {
+            let read = self.command("cat-file").flag("--buffer").option("--batch", "%(objectsize)");
+            let output = read.input(Input::Bytes((some.join("\n") + "\n").into())).output().await?;
+            pointers.extend(blocking(move || Ok(pointers_in(&output))).await?);
+        }
+        Ok(pointers)
+    }
+}
+
+/// Each file comes after a line with its size, and has a line feed added. For a missing one there is only another line.
+fn pointers_in(mut output: &[u8]) -> Vec<Pointer> {
+    let mut pointers = Vec::new();
+    while let Some(end) = output.iter().position(|&byte| byte == b'\n') {
+        let size = String::from_utf8_lossy(&output[..end]).parse::<usize>();
+        output = &output[end + 1..];
+        if let Some((content, rest)) = size.ok().and_then(|size| output.split_at_checked(size)) {
+            pointers.extend(Pointer::parse(Vcs::Git, content));
+            output = rest;
+        }
+    }
+    pointers
+}
+
+#[async_trait]
+impl LargeFiles for Git {
+    async fn large_store(&self) -> Result<LargeStore> {
+        Ok(self.store())
+    }
+
+    async fn pointer_at(&self, id: &ChangesetId, file: &Node) -> Result<Option<Pointer>> {
+        let commit = super::oid(id)?;
+        let path = file.path().to_vec();
+        self.read(move |_, repository| {
+            let blob = blob_at(repository, commit, &path)?;
+            if !POINTER_BYTES.contains(&repository.odb()?.read_header(blob)?.0) {
+                return Ok(None);
+            }
+            Ok(Pointer::parse(Vcs::Git, repository.find_blob(blob)?.content()))
+        })
+        .await
+    }
+
+    async fn pointers(&self) -> Result<Vec<Pointer>> {
+        let list = self.command("rev-list").flags(&["--objects", "--no-object-names", "--missing=allow-any"]);
+        let list = list.option("--filter", format!("blob:limit={}", POINTER_BYTES.end));
+        let list = list.flags(&["--filter=object:type=blob", "--filter-provided-objects", "--branches", "--tags"]);
+        let output = list.deadline(LONG_DEADLINE).output().await?;
+        self.pointers_among(String::from_utf8_lossy(&output).lines().collect()).await
+    }
+
+    async fn new_pointers(&self, incoming: &Incoming) -> Result<Vec<Pointer>> {
+        let Some(scratch) = &incoming.scratch else { return Ok(Vec::new()) };
+        let quarantine = Self { tools: self.tools.clone(), path: scratch.path(FOLDER) };
+        // What was fetched is whole by itself, and listing it is far quicker than walking its history.
+        let stand_alone = |path: &Path| files::remove(&path.join("objects/info/alternates"));
+        quarantine.files("write to staging", stand_alone).await?;
+        let list = quarantine.command("cat-file").flags(&["--batch-all-objects", "--unordered", "--buffer"]);
+        let list = list.option("--batch-check", "%(objecttype) %(objectsize) %(objectname)");
+        let output = list.deadline(LONG_DEADLINE).output().await?;
+        let listing = String::from_utf8_lossy(&output);
+        let blobs = listing.lines().filter_map(|line| line.strip_prefix("blob ")?.split_once(' '));
+        let small = blobs.filter(|(size, _)| size.parse().is_ok_and(|size| POINTER_BYTES.contains(&size)));
+        quarantine.pointers_among(small.map(|(_, id)| id).collect()).await
+    }
+
+    async fn fetch_large(&self, transfer: Transfer<'_>, wanted: &[Pointer], intake: &Intake) -> Result<Vec<Missing>> {
+        match transfer.source {
+            Source::Remote(checked) => lfs::Server::new(&self.tools, transfer, checked).download(wanted, intake).await,
+            Source::Local(parent) => {
+                let lacking = LargeStore::new(Vcs::Git, parent.clone()).lend(wanted, intake).await?;
+                Ok(lacking.iter().map(Missing::at_source).collect())
+            }
+        }
+    }
+
+    async fn send_large(&self, transfer: Transfer<'_>, held: &[Pointer]) -> Result<()> {
+        let Some(checked) = transfer.source.remote() else { return Ok(()) };
+        lfs::Server::new(&self.tools, transfer, checked).upload(held, &self.store()).await
+    }
+}
