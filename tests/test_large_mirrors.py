@@ -140,3 +140,16 @@ def test_progress_shows_and_a_stall_ends_the_attempt(yard, lfs):
     lfs.trickle = 200
     assert "stalled" in admin.finish("pull", repoid="r")["error"]
     yard.wait_until_clean()
+
+
+@pytest.mark.parametrize("is_declared", [True, False])
+def test_pointers_are_found_among_many_small_files(admin, yard, folder, is_declared):
+    files = {f"{number % 50}/{number}": f"Line of {number}\n" * 20 for number in range(5100)}
+    files["extended.bin"] = pointer(B).replace("oid ", f"ext-0-zip sha256:{oid('git', A)}\noid ")
+    files |= {".gitattributes": "*.bin filter=lfs\n"} if is_declared else {"plain.bin": pointer(A)}
+    work = Work.new("git", folder())
+    work.commit(files)
+    with contextlib.closing(LfsUpstream(work)) as upstream:
+        upstream.offer(B)
+        mirror(admin, upstream)
+    assert stored("git", yard.root / "r", B).exists()

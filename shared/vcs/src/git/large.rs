@@ -1,6 +1,8 @@
 //! Git LFS: finding its pointers. The `git-lfs` program is not used, since it connects wherever an upstream tells it to.
 
+use std::ops::Range;
 use std::path::Path;
+use std::sync::Arc;
 
 use async_trait::async_trait;
 use repoyard_base::{Result, Vcs, blocking, files};
@@ -15,13 +17,25 @@ use crate::*;
 
 /// So many small files are read by one `git`, and are in memory at once.
 const READ_AT_ONCE: usize = 20_000;
+const ALWAYS_READ: usize = 5000;
+/// The sizes of pointers without the lines of LFS's experimental extensions.
+const PLAIN_POINTER_BYTES: Range<usize> = POINTER_BYTES.start..150;
 
 impl Git {
     pub(super) fn store(&self) -> LargeStore {
         LargeStore::new(Vcs::Git, self.path.clone())
     }
 
-    async fn pointers_among(&self, blobs: Vec<&str>) -> Result<Vec<Pointer>> {
+    async fn declares_lfs(&self, commit: Option<ChangesetId>) -> bool {
+        let Some(commit) = commit else { return false };
+        let look = move |_: &Self, repository: &git2::Repository| {
+            let attributes = repository.find_blob(blob_at(repository, super::oid(&commit)?, b".gitattributes")?)?;
+            Ok(String::from_utf8_lossy(attributes.content()).contains("filter=lfs"))
+        };
+        self.read(look).await.unwrap_or(false)
+    }
+
+    async fn pointers_among(&self, blobs: Vec<String>) -> Result<Vec<Pointer>> {
         let mut pointers = Vec::new();
         for some in blobs.chunks(READ_AT_ONCE) {
             let read = self.command("cat-file").flag("--buffer").option("--batch", "%(objectsize)");
@@ -30,6 +44,18 @@ impl Git {
         }
         Ok(pointers)
     }
+}
+
+/// The hashes in lines of a size and a hash.
+async fn with_size(listing: &Arc<Vec<u8>>, sizes: Range<usize>) -> Result<Vec<String>> {
+    let listing = listing.clone();
+    blocking(move || {
+        let text = String::from_utf8_lossy(&listing);
+        let objects = text.lines().filter_map(|line| line.split_once(' '));
+        let fitting = objects.filter(|(size, _)| size.parse().is_ok_and(|size| sizes.contains(&size)));
+        Ok(fitting.map(|(_, id)| id.to_owned()).collect())
+    })
+    .await
 }
 
 /// Each file comes after a line with its size, and has a line feed added. For a missing one there is only another line.
@@ -70,22 +96,29 @@ impl LargeFiles for Git {
         let list = list.option("--filter", format!("blob:limit={}", POINTER_BYTES.end));
         let list = list.flags(&["--filter=object:type=blob", "--filter-provided-objects", "--branches", "--tags"]);
         let output = list.deadline(LONG_DEADLINE).output().await?;
-        self.pointers_among(String::from_utf8_lossy(&output).lines().collect()).await
+        self.pointers_among(String::from_utf8_lossy(&output).lines().map(str::to_owned).collect()).await
     }
 
     async fn new_pointers(&self, incoming: &Incoming) -> Result<Vec<Pointer>> {
         let Some(scratch) = &incoming.scratch else { return Ok(Vec::new()) };
         let quarantine = Self { tools: self.tools.clone(), path: scratch.path(FOLDER) };
+        let default_tip = incoming.default_branch.as_ref().and_then(|name| incoming.refs.get(name));
+        let is_declared = quarantine.declares_lfs(default_tip.and_then(|id| ChangesetId::parse(id))).await;
         // What was fetched is whole by itself, and listing it is far quicker than walking its history.
         let stand_alone = |path: &Path| files::remove(&path.join("objects/info/alternates"));
         quarantine.files("write to staging", stand_alone).await?;
         let list = quarantine.command("cat-file").flags(&["--batch-all-objects", "--unordered", "--buffer"]);
-        let list = list.option("--batch-check", "%(objecttype) %(objectsize) %(objectname)");
-        let output = list.deadline(LONG_DEADLINE).output().await?;
-        let listing = String::from_utf8_lossy(&output);
-        let blobs = listing.lines().filter_map(|line| line.strip_prefix("blob ")?.split_once(' '));
-        let small = blobs.filter(|(size, _)| size.parse().is_ok_and(|size| POINTER_BYTES.contains(&size)));
-        quarantine.pointers_among(small.map(|(_, id)| id).collect()).await
+        let list = list.option("--batch-check", "%(objectsize) %(objectname)");
+        let listing = Arc::new(list.deadline(LONG_DEADLINE).output().await?);
+        let small = with_size(&listing, POINTER_BYTES).await?;
+        // Reading every small file would make a first mirror take half as long again, so a big fetch needs a sign of LFS.
+        if small.len() > ALWAYS_READ && !is_declared {
+            let plain = quarantine.pointers_among(with_size(&listing, PLAIN_POINTER_BYTES).await?).await?;
+            if plain.is_empty() {
+                return Ok(plain);
+            }
+        }
+        quarantine.pointers_among(small).await
     }
 
     async fn fetch_large(&self, transfer: Transfer<'_>, wanted: &[Pointer], intake: &Intake) -> Result<Vec<Missing>> {

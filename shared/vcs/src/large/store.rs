@@ -1,14 +1,13 @@
 //! One repository's large files, where the stock tools would look for them. A file is never changed, so forks can share it.
 
-use std::collections::BTreeSet;
+use std::collections::{BTreeSet, VecDeque};
 use std::fs::{self, File};
 use std::io::{self, ErrorKind};
 use std::ops::Range;
 use std::os::unix::fs::FileExt;
 use std::path::{Path, PathBuf};
-use std::sync::Arc;
 
-use bytes::Bytes;
+use bytes::{Bytes, BytesMut};
 use futures::{StreamExt, stream};
 use repoyard_base::{IoContext, Result, Vcs, blocking, files};
 
@@ -210,16 +209,31 @@ impl LargeFile {
     }
 
     pub fn part(self, range: Range<u64>) -> ByteStream {
-        let file = Arc::new(self.file);
-        let end = range.end;
-        let read = move |start: u64| {
-            let file = file.clone();
-            blocking(move || {
-                let mut piece = vec![0; PIECE_BYTES.min(end - start) as usize];
-                file.read_exact_at(&mut piece, start).doing(READING)?;
-                Ok(Bytes::from(piece))
-            })
-        };
-        stream::iter(range.step_by(PIECE_BYTES as usize)).then(read).boxed()
+        let reader = Reader { file: self.file, range, sent: VecDeque::new() };
+        let next =
+            |mut reader: Reader| blocking(move || Ok(reader.next().doing(READING)?.map(|piece| (piece, reader))));
+        stream::try_unfold(reader, next).boxed()
+    }
+}
+
+struct Reader {
+    file: File,
+    range: Range<u64>,
+    /// Their memory is used again once they have gone out, since the kernel would have to clear each page of new memory.
+    sent: VecDeque<Bytes>,
+}
+
+impl Reader {
+    fn next(&mut self) -> io::Result<Option<Bytes>> {
+        if self.range.is_empty() {
+            return Ok(None);
+        }
+        let spare = self.sent.pop_front_if(|piece| piece.is_unique());
+        let mut piece = spare.map(BytesMut::from).unwrap_or_default();
+        piece.resize(PIECE_BYTES.min(self.range.end - self.range.start) as usize, 0);
+        self.file.read_exact_at(&mut piece, self.range.start)?;
+        self.range.start += piece.len() as u64;
+        self.sent.push_back(piece.freeze());
+        Ok(self.sent.back().cloned())
     }
 }
