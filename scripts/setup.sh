@@ -52,7 +52,8 @@ need_test_tools() {
         'has chromium' chromium 'has chromedriver' chromium-driver 'has nginx' nginx-light 'has openssl' openssl \
         'has curl' curl 'has unzip' unzip 'has dpkg-shlibdeps' dpkg-dev 'has systemd-analyze' systemd \
         'has pgbouncer' pgbouncer 'ls /usr/lib/*/faketime' libfaketime \
-        'has git-lfs' git-lfs 'has sshd' openssh-server 'has slapd' slapd 'has ldapmodify' ldap-utils 'has strace' strace \
+        'has git-lfs' git-lfs 'has mariadbd' mariadb-server-core 'has mariadb' mariadb-client-core \
+        'has sshd' openssh-server 'has slapd' slapd 'has ldapmodify' ldap-utils 'has strace' strace \
         'python3 -c "import os, sysconfig; os.stat(sysconfig.get_path(\"include\") + \"/Python.h\")"' python3-dev \
         'has shellcheck' shellcheck 'python3 -c "import ensurepip"' python3-venv
     if ! cmp -s tests/requirements.txt "$target/venv/requirements.txt"; then

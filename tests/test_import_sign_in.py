@@ -37,15 +37,14 @@ def set_rows(source, **rows):
 
 
 def test_the_same_password_and_the_same_remote_work(either_yard, source, slapd, sshd, laptop, folder):
-    yard, written = either_yard, either_yard.folder / "data/sign-in.toml"
+    yard, written = either_yard, either_yard.folder / "repoyard.toml"
     slapd.add_people("lee")
     dry = yard.command("import", "kallithea", source, "--dry-run")
-    assert "would be written" in dry.stdout and not written.exists()
+    assert "no settings file was written" in dry.stdout and not written.exists()
     done = yard.command("import", "kallithea", source)
-    assert all(words in done.stdout for words in ("1  SSH keys", "1  LDAP", "authorized_keys", str(written))), done
+    assert all(words in done.stdout for words in ("1  SSH keys", "1  LDAP", "authorized_keys", written.name)), done
     assert READER_PASSWORD not in dry.stdout + done.stdout + done.stderr and written.stat().st_mode & 0o077 == 0
 
-    (yard.folder / "repoyard.toml").write_text(written.read_text())
     url = yard.start().url
     assert "1 people" in yard.command("doctor").stdout
     for name, vcs in REPOSITORIES.items():
@@ -66,13 +65,21 @@ def test_odd_settings_and_keys_are_carried_or_named(yard, source):
     set_rows(source, auth_plugins=plugins, auth_container_enabled="True", auth_container_header="HTTP_X_USER")
     with sqlite3.connect(source) as database:
         database.execute("UPDATE user_ssh_keys SET public_key = 'ssh-ed448 AAAACXNzaC1lZDQ0OAAAAAF4'")
-    earlier = yard.folder / "data/sign-in.toml"
+    (yard.folder / "repoyard.toml").write_text("ldap_scope = 'one'\n")
+    earlier = yard.folder / "data/imported.toml"
     earlier.parent.mkdir()
     earlier.write_text("mine")
     report = yard.command("import", "kallithea", source).stdout
     assert "an SSH key of `lee` was left behind" in report and "`ldap_ca_file`" in report
-    text = earlier.with_name("sign-in-2.toml").read_text()
+    text = earlier.with_name("imported-2.toml").read_text()
     settings = tomllib.loads(text)
     assert settings["ldap_url"] == ["ldap://dc1.example.com", "ldap://dc2.example.com"] and settings["ldap_starttls"]
     assert (settings["ldap_bind_password"], earlier.read_text()) == (password, "mine")
-    assert '#proxy_user_header = "X-USER"' in text
+    assert '#proxy_user_header = "X-USER"' in text and settings["ldap_scope"] == "one"
+    assert "serve --config " in report and (yard.folder / "repoyard.toml").read_text() == "ldap_scope = 'one'\n"
+
+
+def test_ldap_settings_that_cannot_work_do_not_stop_the_server(yard, source):
+    set_rows(source, auth_ldap_base_dn="")
+    assert "commented out until you mend them" in yard.command("import", "kallithea", source).stdout
+    assert "#ldap_url" in (yard.folder / "repoyard.toml").read_text() and yard.start().url

@@ -2,6 +2,8 @@
 
 mod admin;
 mod client;
+mod import;
+mod installation;
 mod runtime;
 mod serve;
 mod ssh;

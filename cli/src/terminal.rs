@@ -2,8 +2,10 @@
 
 use std::io::{ErrorKind, Write};
 use std::process::ExitCode;
+use std::time::{Duration, Instant};
 
 use anyhow::Result;
+use indicatif::{ProgressBar, ProgressStyle};
 
 fn steers(character: char) -> bool {
     let sets_direction =
@@ -33,4 +35,21 @@ pub fn print(text: &str) -> Result<ExitCode> {
 /// Writes one line to standard error.
 pub fn tell(line: &str) {
     writeln!(std::io::stderr(), "{}", one_line(line)).ok();
+}
+
+/// Shows how many of how many are done: as a bar on a terminal, and otherwise in a line every few seconds.
+pub fn progress(what: &'static str) -> Result<impl FnMut(usize, usize)> {
+    const PAUSE: Duration = Duration::from_secs(2);
+    let bar = ProgressBar::new(0)
+        .with_style(ProgressStyle::with_template("{msg} {wide_bar} {pos}/{len}")?)
+        .with_message(what);
+    let mut told_at = None::<Instant>;
+    Ok(move |done: usize, total: usize| {
+        bar.set_length(total as u64);
+        bar.set_position(done as u64);
+        if bar.is_hidden() && (done == total || told_at.is_none_or(|then| then.elapsed() > PAUSE)) {
+            tell(&format!("{what}: {done} of {total}"));
+            told_at = Some(Instant::now());
+        }
+    })
 }

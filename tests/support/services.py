@@ -1,4 +1,4 @@
-"""Throwaway PostgreSQL and Redis servers."""
+"""Throwaway PostgreSQL, MariaDB and Redis servers."""
 
 import itertools
 import os
@@ -95,6 +95,32 @@ def sql(url: str, statements: str) -> list[list[str]]:
     command = [program("psql"), "-XAtq", "-F", "\t", "-v", "ON_ERROR_STOP=1", url]
     output = subprocess.run(command, input=statements, check=True, stdout=subprocess.PIPE, text=True).stdout
     return [line.split("\t") for line in output.splitlines()]
+
+
+class MariaDb:
+    """With one database, which an account with a password may only read."""
+
+    def __init__(self, dump: Path) -> None:
+        self.port, self.folder = free_port(), unprivileged_folder()
+        self.url = f"mysql://old:p%40ss@127.0.0.1:{self.port}/kallithea"
+        options = ["--no-defaults", f"--datadir={self.folder}/data", "--innodb-log-file-size=8M"]
+        quiet = {"cwd": self.folder, "stdout": subprocess.DEVNULL, "stderr": subprocess.DEVNULL, **unprivileged()}
+        create = [program("mariadb-install-db"), *options, "--auth-root-authentication-method=normal", "--skip-test-db"]
+        subprocess.run(create, check=True, **quiet)
+        address = ["--bind-address=127.0.0.1", f"--port={self.port}", f"--socket={self.folder}/socket"]
+        self._process = subprocess.Popen([program("mariadbd"), *options, *address], **quiet)
+        until(lambda: (self.folder / "socket").exists(), "MariaDB answers")
+        self.sql(f"""CREATE DATABASE kallithea CHARACTER SET utf8mb4 COLLATE utf8mb4_unicode_ci;
+            GRANT SELECT ON kallithea.* TO old@'%' IDENTIFIED BY 'p@ss'; USE kallithea; {dump.read_text()}""")
+
+    def sql(self, statements: str) -> None:
+        client = [program("mariadb"), "--no-defaults", "--user=root", f"--socket={self.folder}/socket"]
+        subprocess.run([*client, "--default-character-set=utf8mb4"], input=statements.encode(), check=True)
+
+    def close(self) -> None:
+        self._process.kill()
+        self._process.wait()
+        shutil.rmtree(self.folder)
 
 
 class Redis:

@@ -86,7 +86,7 @@ impl Target {
             .transpose()?;
         let (stored, file) = found.unwrap_or((Map::new(), &files[0]));
         let [host, key] = self.complete(&stored, file)?;
-        Ok(Connection::new(&host, key))
+        Ok(Connection::new(&host, key, None))
     }
 
     /// Returns the line to print.

@@ -2,7 +2,8 @@
 
 use std::time::Duration;
 
-use anyhow::{Result, anyhow, bail};
+use anyhow::{Result, anyhow, bail, ensure};
+use percent_encoding::{NON_ALPHANUMERIC, utf8_percent_encode};
 use serde_json::{Value, json};
 use ureq::Agent;
 use ureq::tls::{RootCerts, TlsConfig};
@@ -34,7 +35,8 @@ impl Reply {
 }
 
 impl Connection {
-    pub fn new(host: &str, key: String) -> Self {
+    /// Without `patience`, a call may wait for its job for as long as that takes.
+    pub fn new(host: &str, key: String, patience: Option<Duration>) -> Self {
         let host = host.trim_end_matches('/').trim_end_matches("/_admin/api");
         let host = if host.contains("://") { host.to_owned() } else { format!("http://{host}") };
         let is_local = ["://localhost", "://127.", "://[::1]"].iter().any(|local| host.contains(local));
@@ -42,6 +44,7 @@ impl Connection {
         let config = Agent::config_builder()
             .max_redirects(0)
             .http_status_as_error(false)
+            .timeout_global(patience)
             .timeout_connect(Some(Duration::from_secs(15)));
         let config = config.tls_config(TlsConfig::builder().root_certs(RootCerts::PlatformVerifier).build());
         let agent = if is_local { config.proxy(None) } else { config }.build().into();
@@ -65,6 +68,17 @@ impl Connection {
                 response.status()
             )
         })
+    }
+
+    /// A page that takes the key in its address.
+    pub fn view(&self, path: &str) -> Result<String> {
+        let url =
+            format!("{}/{}", self.host, utf8_percent_encode(path, NON_ALPHANUMERIC).to_string().replace("%2F", "/"));
+        let unreachable = |error: ureq::Error| anyhow!("cannot reach {url}: {}", self.hide_key(&error.to_string()));
+        let mut response = self.agent.get(&url).query("api_key", &self.key).call().map_err(unreachable)?;
+        ensure!(response.status().is_success(), "{url} answered HTTP {}", response.status());
+        let body = response.body_mut().with_config().limit(u64::MAX).read_to_vec().map_err(unreachable)?;
+        Ok(String::from_utf8_lossy(&body).into_owned())
     }
 
     /// Replies show an admin their own key, and output ends up in logs.

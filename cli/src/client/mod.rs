@@ -16,7 +16,8 @@ use repoyard_api::rpc::reference;
 use serde_json::{Map, Value};
 
 use self::config::Target;
-use self::connection::{Connection, Reply};
+pub use self::connection::Connection;
+use self::connection::Reply;
 pub use self::jobs::{JobsArguments, jobs};
 use crate::{Usage, print};
 

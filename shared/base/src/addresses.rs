@@ -42,6 +42,11 @@ impl Policy {
         Self { setting, ..self }
     }
 
+    /// Whether the host is allowed by name, wherever that leads.
+    pub fn names(&self, host: &str) -> bool {
+        self.hosts.iter().any(|listed| listed.eq_ignore_ascii_case(host.trim_end_matches('.')))
+    }
+
     pub fn parse<'a>(entries: impl Iterator<Item = &'a str>) -> Result<Self, String> {
         let is_host = |entry: &str| {
             entry.bytes().all(|b| b.is_ascii_alphanumeric() || b".-_".contains(&b))
@@ -61,7 +66,7 @@ impl Policy {
     /// Keeps those of a host's addresses that may be connected to, and fails if none is left.
     pub fn admit(&self, host: &str, mut addresses: Vec<IpAddr>) -> Result<Vec<IpAddr>, String> {
         let setting = self.setting;
-        if !self.hosts.iter().any(|listed| listed.eq_ignore_ascii_case(host.trim_end_matches('.'))) {
+        if !self.names(host) {
             let within = |ranges: &[IpNet], address| ranges.iter().any(|range| range.contains(&unwrapped(address)));
             addresses.retain(|&address| within(&self.ranges, address) || !within(&NOT_PUBLIC, address));
         }

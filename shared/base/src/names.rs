@@ -102,19 +102,36 @@ pub fn tidy_path(typed: &str) -> String {
 
 /// The one rule for the names of repositories and repository groups.
 pub fn check_path(path: &str) -> Result<(), String> {
-    check_extent(path)?;
-    for part in path.split('/') {
-        if part.is_empty() {
+    check_new_parts(path, |_| false)
+}
+
+/// As [`check_path`], but takes as it is each part that an import brought. `is_old` gets the path up to that part.
+pub fn check_new_parts(path: &str, is_old: impl Fn(&str) -> bool) -> Result<(), String> {
+    if !is_old(path) {
+        check_extent(path)?;
+    }
+    for new in ancestors(path).chain([path]).filter(|path| !is_old(path)) {
+        if leaf(new).is_empty() {
             return Err("it starts with a slash or has two in a row".to_owned());
         }
-        check_characters(part, "-_.+")?;
-        if fold(part).starts_with("rm__") {
-            return Err("names that start with `rm__` mark Kallithea's deleted repositories".to_owned());
-        }
+        check_characters(leaf(new), "-_.+")?;
+        check_place(new)?;
     }
-    let first = fold(path.split('/').next().unwrap_or_default());
-    if ROUTES.contains(&first.as_str()) || id_in_path(first.trim_end_matches(".git")).is_some() {
-        return Err(format!("`{first}` is one of the server's own addresses"));
+    Ok(())
+}
+
+/// Whether a path's last part may stand where it does, whatever its characters.
+pub fn check_place(path: &str) -> Result<(), String> {
+    let name = fold(leaf(path));
+    if name.starts_with('.') {
+        return Err(format!("`{}` starts with a dot", leaf(path)));
+    }
+    if name.starts_with("rm__") {
+        return Err("names that start with `rm__` mark Kallithea's deleted repositories".to_owned());
+    }
+    let is_route = ROUTES.contains(&name.as_str()) || id_in_path(name.trim_end_matches(".git")).is_some();
+    if is_route && parent(path).is_none() {
+        return Err(format!("`{name}` is one of the server's own addresses"));
     }
     Ok(())
 }

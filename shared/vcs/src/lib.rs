@@ -80,6 +80,8 @@ pub trait History: Send + Sync {
 
     /// What the repository says of itself, for adopting it.
     async fn description(&self) -> Option<String>;
+    /// The names of the hooks that its config or folder has, but for Kallithea's and RhodeCode's own. None of them runs here.
+    async fn hooks(&self) -> Result<Vec<String>>;
     /// The branch that a clone checks out, whether or not it exists. This is cheap.
     async fn default_branch(&self) -> Result<Option<String>>;
     /// Fails, with the reason, if the repository cannot be served.

@@ -5,7 +5,6 @@ use std::fmt;
 use base64::Engine;
 use base64::engine::general_purpose::STANDARD;
 use percent_encoding::percent_decode_str;
-use repoyard_base::addresses::Policy;
 use repoyard_base::secrets::Secret;
 use repoyard_base::text::{replace_word, shorten};
 use repoyard_base::{Error, Result, Vcs};
@@ -198,18 +197,12 @@ impl Upstream {
         self.url.scheme().starts_with("http")
     }
 
-    pub(crate) fn host(&self) -> &str {
+    pub fn host(&self) -> &str {
         self.url.host_str().unwrap_or_default()
     }
 
     pub(crate) fn port(&self) -> u16 {
         self.url.port_or_known_default().unwrap_or(if self.is_ssh() { 22 } else { 9418 })
-    }
-
-    /// Why the policy would refuse it, as far as can be told without DNS.
-    pub fn plain_refusal(&self, policy: &Policy) -> Option<String> {
-        let address = if self.host() == "localhost" { "127.0.0.1" } else { self.host().trim_matches(['[', ']']) };
-        policy.admit(self.host(), vec![address.parse().ok()?]).err()
     }
 
     /// Where a redirect of one of the protocol's requests leads. It has the `first` address's credentials only at its origin.

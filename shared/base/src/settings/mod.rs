@@ -17,6 +17,7 @@ use crate::secrets::Secret;
 use crate::text::{decode_document, parse_duration, parse_flag, parse_size};
 use crate::{Error, Result};
 
+pub const DEFAULT_FILE: &str = "repoyard.toml";
 const DAY: u64 = 86_400;
 
 #[derive(Clone, Debug)]
@@ -77,7 +78,22 @@ pub struct Settings {
 impl Settings {
     /// Reads `file` (else `repoyard.toml`, if there is one) and the `REPOYARD_*` variables.
     pub fn load(file: Option<&Path>) -> Result<Self> {
-        Self::read(Source::gather(file)?)
+        Self::read(Source::gather(file.unwrap_or(Path::new(DEFAULT_FILE)), file.is_some())?)
+    }
+
+    /// As [`Self::load`], for a file that may still have to be written.
+    pub fn load_if_there(file: &Path) -> Result<Self> {
+        Self::read(Source::gather(file, false)?)
+    }
+
+    /// Whether a file with this text would be accepted.
+    pub fn check_text(text: &str) -> Result<()> {
+        Self::read(Source::parse("the file", text, std::iter::empty())?).map(drop)
+    }
+
+    /// The settings that a file with this text has a line for.
+    pub fn names_in(text: &str) -> Result<Vec<String>> {
+        Ok(Source::parse("the file", text, std::iter::empty())?.into_names())
     }
 
     fn read(mut source: Source) -> Result<Self> {

@@ -8,7 +8,6 @@ use config::{Config, File, FileFormat, Value, ValueKind};
 use crate::text::{closest, decode_document};
 use crate::{Error, IoContext, Result};
 
-const DEFAULT_FILE: &str = "repoyard.toml";
 const PREFIX: &str = "REPOYARD_";
 
 struct Entry {
@@ -22,11 +21,10 @@ pub struct Source {
 }
 
 impl Source {
-    pub fn gather(file: Option<&Path>) -> Result<Self> {
-        let path = file.unwrap_or(Path::new(DEFAULT_FILE));
+    pub fn gather(path: &Path, must_exist: bool) -> Result<Self> {
         let name = path.display().to_string();
         let bytes =
-            if file.is_some() || path.exists() { std::fs::read(path).doing(&format!("read {name}"))? } else { vec![] };
+            if must_exist || path.exists() { std::fs::read(path).doing(&format!("read {name}"))? } else { vec![] };
         let text = decode_document(&bytes).map_err(|cause| Error::Setup(format!("{name}: {cause}")))?;
         let lossy = |text: std::ffi::OsString| text.to_string_lossy().into_owned();
         Self::parse(&name, &text, std::env::vars_os().map(|(name, value)| (lossy(name), lossy(value))))
@@ -65,6 +63,10 @@ impl Source {
         parse(entry.text.trim())
             .map(Some)
             .map_err(|cause| Error::Setup(format!("bad setting {}: {cause}", entry.origin)))
+    }
+
+    pub fn into_names(self) -> Vec<String> {
+        self.entries.into_keys().collect()
     }
 
     pub fn refuse_leftovers(mut self) -> Result<()> {

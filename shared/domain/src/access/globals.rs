@@ -37,7 +37,7 @@ impl Right {
     }
 
     /// The flags that give and withhold it.
-    fn flags(self) -> (&'static str, &'static str) {
+    pub(crate) fn flags(self) -> (&'static str, &'static str) {
         match self {
             Self::CreateRepo => ("hg.create.repository", "hg.create.none"),
             Self::Fork => ("hg.fork.repository", "hg.fork.none"),

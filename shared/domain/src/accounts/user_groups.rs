@@ -70,7 +70,9 @@ pub async fn create(session: &mut Session, name: &str, owner: UserId, changes: C
 }
 
 pub async fn update(session: &mut Session, id: UserGroupId, changes: Changes) -> Result<UserGroup> {
-    let name = match &changes.name {
+    let current: String = session.one("SELECT name FROM user_groups WHERE id = $1", params![id]).await?;
+    // An import may have brought a name that could not be set here.
+    let name = match changes.name.as_ref().filter(|name| name.trim() != current.trim()) {
         Some(name) => Some(free_name(session, name, Some(id)).await?),
         None => None,
     };

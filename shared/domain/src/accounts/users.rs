@@ -71,8 +71,16 @@ pub async fn create(session: &mut Session, name: &str, profile: Profile) -> Resu
     apply(session, id, profile).await
 }
 
-pub async fn update(session: &mut Session, user: &User, profile: Profile) -> Result<User> {
+pub async fn update(session: &mut Session, user: &User, mut profile: Profile) -> Result<User> {
     user.require_real()?;
+    // An import may have brought a name or an address that could not be set here.
+    profile.name.take_if(|name| name.trim() == user.name.trim());
+    if let Some(same) =
+        profile.email.as_deref().filter(|address| user.email.as_deref().map(str::trim) == Some(address.trim()))
+        && (names::email("email", same).is_err() || emails::is_anothers(session, user.id, same).await?)
+    {
+        profile.email = None;
+    }
     if profile.active == Some(false) || profile.admin == Some(false) {
         require_other_admin(session, user).await?;
     }

@@ -10,7 +10,7 @@ use repoyard_base::secrets::Secret;
 use repoyard_base::{Error, Result};
 
 use super::source::Stamp;
-use super::{Import, require_distinct};
+use super::{Import, LeftBehind, require_distinct};
 use crate::accounts::{User, keys};
 
 record! {
@@ -24,10 +24,10 @@ record! {
         lastname: Option<String> = "lastname",
         email: Option<String> = "NULLIF(email, '')",
         last_login: Option<Stamp> = "CAST(last_login AS TEXT)",
-        extern_type: Option<String> = "extern_type",
-        extern_name: Option<String> = "extern_name",
+        extern_type: Option<String> = "{extern_type}",
+        extern_name: Option<String> = "{extern_name}",
         api_key: Option<String> = "NULLIF(api_key, '')",
-        created: Stamp = "CAST(created_on AS TEXT)",
+        created: Option<Stamp> = "{created}",
     }
 }
 
@@ -35,10 +35,10 @@ record! {
     struct OldGroup {
         id: i64 = "users_group_id",
         name: String = "users_group_name",
-        description: String = "COALESCE(user_group_description, '')",
+        description: String = "{user_group_description}",
         active: bool = "CASE WHEN users_group_active THEN 1 ELSE 0 END",
-        owner: i64 = "user_id",
-        created: Stamp = "CAST(created_on AS TEXT)",
+        owner: i64 = "{owner}",
+        created: Option<Stamp> = "{created}",
     }
 }
 
@@ -54,18 +54,19 @@ impl Import {
         self.bring_keys(&users).await?;
 
         let mut rows = Vec::new();
-        for (user, address) in self.source.all::<(i64, String)>("SELECT user_id, email FROM user_email_map").await? {
-            rows.extend(
-                self.source
-                    .user(user)
-                    .filter(|_| addresses.insert(fold(&address)))
-                    .map(|user| params![fold(&address), address, user]),
-            );
+        let extra = "SELECT m.user_id, u.username, m.email FROM user_email_map m JOIN users u ON u.user_id = m.user_id \
+            WHERE m.email <> '' ORDER BY m.email_id";
+        for (user, name, address) in self.source.all::<(i64, String, String)>(extra).await? {
+            if addresses.insert(fold(&address)) {
+                rows.push(params![fold(&address), address, self.source.user(user)]);
+            } else {
+                self.report.notes.push(format!("the further address {address} of `{name}` is dropped as a duplicate"));
+            }
         }
         self.bring("additional e-mail addresses", "extra_emails (address_key, address, user_id)", rows).await?;
 
         let mut ranges = HashSet::new();
-        for (user, range) in self.source.all::<(i64, String)>("SELECT user_id, ip_addr FROM user_ip_map").await? {
+        for (user, range) in self.source.all_of::<(i64, String)>("user_id, ip_addr", "user_ip_map", "").await? {
             // Dropping a range could lift a restriction.
             let range = parse_range(&range)
                 .map_err(|cause| Error::Setup(format!("user {user} has an unreadable IP range: {cause}")))?;
@@ -109,7 +110,22 @@ impl Import {
                 ));
             }
             let password = user.password.as_ref().filter(|hash| hash.starts_with("$2") && !is_external && !is_default);
+            if password.is_none()
+                && !is_external
+                && !is_default
+                && user.password.as_ref().is_some_and(|hash| !hash.is_empty())
+            {
+                self.report
+                    .notes
+                    .push(format!("the password of `{}` is not stored with bcrypt, so they need a new one", user.name));
+            }
             let email_key = user.email.as_deref().map(fold).filter(|key| addresses.insert(key.clone()));
+            if let (Some(address), None) = (&user.email, &email_key) {
+                let name = &user.name;
+                self.report.notes.push(format!(
+                    "the address {address} of `{name}` is a duplicate, and no longer names them at sign-in"
+                ));
+            }
             let OldUser { name, email, firstname, lastname, extern_type, extern_name, .. } = user;
             let (active, admin, last_login) =
                 (user.active || is_default, user.admin && !is_default, user.last_login.as_ref().map(|stamp| stamp.0));
@@ -127,13 +143,14 @@ impl Import {
                 extern_type,
                 extern_name,
                 last_login,
-                user.created.0
+                Stamp::or_now(&user.created)
             ]);
         }
         let columns = "name, name_key, email, email_key, firstname, lastname, password_hash, active, admin, extern_type, extern_name, last_login, created_at";
         self.bring_with_ids("users, with `default`", "users", columns, rows).await?;
         self.report.brought.push(("LDAP and proxy sign-ins", carried_on));
-        self.report.left_behind.push(("sign-ins through PAM or Crowd", stranded));
+        let instead = "LDAP, a proxy or a new password lets them in";
+        self.report.left_behind.push(LeftBehind { what: "sign-ins through PAM or Crowd", count: stranded, instead });
         self.target.change("UPDATE installation SET anonymous = $1", params![self.report.anonymous]).await?;
         Ok(addresses)
     }
@@ -142,8 +159,10 @@ impl Import {
         let main = users
             .iter()
             .map(|user| (user.id, user.api_key.clone().map_or_else(Secret::generate, Secret::new), None, None));
-        let extra = "SELECT user_id, api_key, COALESCE(description, ''), CAST(expires * 1000 AS BIGINT) FROM user_api_keys ORDER BY user_api_key_id";
-        let extra = self.source.all::<(i64, String, String, i64)>(extra).await?.into_iter();
+        let columns = "user_id, api_key, COALESCE(description, ''), CAST(expires * 1000 AS BIGINT)";
+        let extra =
+            self.source.all_of::<(i64, String, String, i64)>(columns, "user_api_keys", "ORDER BY user_api_key_id");
+        let extra = extra.await?.into_iter();
         let extra = extra.map(|(user, key, description, end)| {
             (user, Secret::new(key), Some(description), (end >= 0).then_some(Time(end)))
         });
@@ -153,7 +172,7 @@ impl Import {
             let Some(user) = self.source.user(user).filter(|user| *user != UserId::DEFAULT) else { continue };
             if !seen.insert(key.expose().to_owned()) {
                 return Err(Error::Setup(format!(
-                    "an API key of user {user} is in the database twice; reset it in Kallithea first"
+                    "an API key of user {user} is in the database twice; reset it on the old server first"
                 )));
             }
             rows.push(keys::row(&self.target.yard.vault, user, &key, description.as_deref(), end)?);
@@ -172,7 +191,7 @@ impl Import {
                 group.description,
                 group.active,
                 self.source.owner(group.owner, &group.name)?,
-                group.created.0
+                Stamp::or_now(&group.created)
             ])
         };
         let rows = groups.iter().map(row).collect::<Result<_>>()?;

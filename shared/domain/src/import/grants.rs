@@ -1,9 +1,8 @@
-//! Every grant, and the global permissions.
+//! Every grant on a repository or a group.
 
 use std::collections::{BTreeMap, BTreeSet};
 
 use repoyard_base::Result;
-use repoyard_base::text::parse_flag;
 
 use super::Import;
 use crate::access::{Scope, defaults};
@@ -58,25 +57,39 @@ impl Import {
                 self.bring("grants", &target, levels.into_iter().map(row).collect()).await?;
             }
         }
-
-        for (table, grantee, column) in
-            [("user_to_perm", "user_id", "user_id"), ("users_group_to_perm", "users_group_id", "user_group_id")]
-        {
-            let flags =
-                self.permissions(table, grantee, grantee).await?.into_iter().filter(|(.., flag)| flag != "hg.admin");
-            let here = |id| {
-                if column == "user_id" { self.source.user(id).map(|user| user.0) } else { groups.get(&id).copied() }
-            };
-            let flags: BTreeSet<_> = flags.filter_map(|(_, id, flag)| Some((here(id)?, flag))).collect();
-            let rows = flags.into_iter().map(|(id, flag)| params![id, flag]).collect();
-            self.bring("default and global permissions", &format!("global_permissions ({column}, flag)"), rows).await?;
+        self.bring_global_permissions().await?;
+        if self.source.version.has_rhodecode_grants {
+            self.keep_rhodecode_levels().await?;
         }
-        let private = "SELECT app_settings_value FROM settings WHERE app_settings_name = 'default_repo_private'";
-        let private = self.source.all::<String>(private).await?.pop();
-        defaults::set_private(&mut self.target, private.is_some_and(|text| parse_flag(&text) == Ok(true))).await
+        self.note_new_admins().await?;
+        defaults::set_private(&mut self.target, self.source.is_on("default_repo_private")).await
     }
 
-    async fn permissions(&mut self, table: &str, object: &str, grantee: &str) -> Result<Vec<(i64, i64, String)>> {
-        self.source.all(&format!("SELECT g.{object}, g.{grantee}, p.permission_name FROM {table} g JOIN permissions p ON p.permission_id = g.permission_id")).await
+    /// Here, owning a group is enough to be its admin.
+    async fn note_new_admins(&mut self) -> Result<()> {
+        for (scope, objects) in [(Scope::RepoGroup, "repo_groups"), (Scope::UserGroup, "user_groups")] {
+            let sql = format!(
+                "SELECT u.name, o.name FROM {objects} o JOIN users u ON u.id = o.owner_id WHERE u.admin = 0 AND NOT EXISTS \
+                 (SELECT 1 FROM {} g WHERE g.object_id = o.id AND g.user_id = u.id AND g.level = 3) ORDER BY o.id",
+                scope.table()
+            );
+            for (user, group) in self.target.all::<(String, String)>(&sql, vec![]).await? {
+                self.report.notes.push(format!("`{user}` owns the group `{group}`, and so is its admin from now on"));
+            }
+        }
+        Ok(())
+    }
+
+    pub(super) async fn permissions(
+        &mut self,
+        table: &str,
+        object: &str,
+        grantee: &str,
+    ) -> Result<Vec<(i64, i64, String)>> {
+        let columns = format!("g.{object}, g.{grantee}, p.permission_name");
+        let rest = format!(
+            "g JOIN permissions p ON p.permission_id = g.permission_id WHERE g.{object} + g.{grantee} IS NOT NULL"
+        );
+        self.source.all_of(&columns, table, &rest).await
     }
 }

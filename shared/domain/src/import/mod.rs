@@ -1,13 +1,20 @@
-//! Moves in from Kallithea 0.7: reads its database, and writes everything in one transaction.
+//! Moves in from Kallithea or RhodeCode: reads its database, and writes everything in one transaction.
 
 mod accounts;
 mod differences;
+mod disk;
+mod globals;
 mod grants;
+mod losses;
 mod repositories;
+mod rhodecode;
+mod settings_file;
 mod sign_in;
 mod source;
+pub mod verify;
 
 use std::collections::HashMap;
+use std::path::{Path, PathBuf};
 
 use repoyard_base::names::fold;
 use repoyard_base::{Error, Result};
@@ -15,30 +22,28 @@ use repoyard_store::db::Param;
 use serde_json::json;
 
 pub use self::differences::Difference;
-use self::source::Source;
+pub use self::losses::LeftBehind;
+pub use self::source::{Product, Source, Version};
 use crate::audit::{self, Event};
-use crate::{Actor, Session, Yard};
-
-/// What Repoyard has no place for, and the table that holds it.
-const LEFT_BEHIND: [(&str, &str); 7] = [
-    ("pull requests", "pull_requests"),
-    ("comments", "changeset_comments"),
-    ("review statuses", "changeset_statuses"),
-    ("gists", "gists"),
-    ("journal entries", "user_logs"),
-    ("extra repository fields", "repositories_fields"),
-    ("followed users", "user_followings WHERE follows_user_id IS NOT NULL"),
-];
+use crate::{Actor, Precedence, Session, Yard};
 
 #[derive(Default)]
 pub struct Report {
     pub brought: Vec<(&'static str, usize)>,
-    pub left_behind: Vec<(&'static str, usize)>,
+    pub left_behind: Vec<LeftBehind>,
     /// Single things that need the operator's eye.
     pub notes: Vec<String>,
     pub anonymous: bool,
-    /// Whose access differs outside the `kallithea-0.7` dialect.
+    /// Whose access differs in the dialects in which the most specific grant counts.
     pub differences: Vec<Difference>,
+    /// The file that was written. `None` after a dry run.
+    pub settings_file: Option<PathBuf>,
+}
+
+pub struct Options<'a> {
+    pub dry_run: bool,
+    /// The file that the server will read, whether or not it exists.
+    pub settings_file: &'a Path,
 }
 
 struct Import {
@@ -48,51 +53,51 @@ struct Import {
 }
 
 /// `on_progress` hears how many repositories have been read, and of how many.
-pub async fn kallithea(
+pub async fn run(
     yard: &Yard,
-    database: &str,
-    dry_run: bool,
+    source: Source,
+    options: Options<'_>,
     on_progress: impl FnMut(usize, usize),
 ) -> Result<Report> {
-    let mut import =
-        Import { source: Source::open(database).await?, target: yard.session(), report: Report::default() };
+    let mut import = Import { source, target: yard.session(), report: Report::default() };
     import.require_new().await?;
     yard.storage.require_unclaimed().await?;
-    // Reading histories is slow, so it comes before the write lock.
-    let repositories = import.read_repositories(on_progress).await?;
-    import.link_large_files(&repositories, dry_run).await?;
+    // Whatever is slow comes before the write lock.
+    let repos = import.old_repositories().await?;
+    import.note_barred_upstreams(&repos).await;
+    import.note_losses().await?;
+    let repos = import.read_repositories(repos, on_progress).await?;
+    import.link_large_files(&repos, options.dry_run).await?;
 
     import.target.begin().await?;
     import.require_new().await?;
     import.target.change("DELETE FROM users", vec![]).await?;
     import.bring_accounts().await?;
     import.bring_ssh_keys().await?;
-    let sign_in_settings = import.sign_in_settings().await?;
-    import.bring_repositories(repositories).await?;
+    import.bring_repositories(repos).await?;
     import.bring_grants().await?;
-    for (what, table) in LEFT_BEHIND {
-        import.report.left_behind.push((what, import.source.count(table).await?));
+    let settings = import.settings_text(options.settings_file).await?;
+    let Import { source, mut target, mut report } = import;
+    if source.version.precedence == Precedence::Highest {
+        report.differences = differences::find(&mut target).await?;
     }
-    let Import { mut target, mut report, .. } = import;
-    report.differences = differences::find(&mut target).await?;
-    if dry_run {
-        let would_write = "the settings for LDAP or a proxy would be written to a file in `data_dir`";
-        report.notes.extend(sign_in_settings.map(|_| would_write.to_owned()));
+    if options.dry_run {
         target.roll_back().await;
         return Ok(report);
     }
+
     let details = json!(report.brought.iter().copied().collect::<HashMap<_, _>>());
     audit::record(&mut target, &Actor::system(), Event { action: "import", repo: None, details }).await?;
-    if let Some(text) = &sign_in_settings {
-        let file = sign_in::write_settings(&yard.settings.data_dir, text).await?;
-        let note = format!(
-            "the settings for LDAP or a proxy are in {}; add them to yours, and run `repoyard doctor`",
-            file.display()
-        );
-        report.notes.push(note);
+    let file = settings_file::write(options.settings_file, &yard.settings.data_dir, settings).await?;
+    let commit = async {
+        yard.mark_root(&mut target).await?;
+        target.commit().await
+    };
+    if let Err(error) = commit.await {
+        tokio::fs::remove_file(file).await.ok();
+        return Err(error);
     }
-    yard.mark_root(&mut target).await?;
-    target.commit().await.map(|()| report)
+    Ok(Report { settings_file: Some(file), ..report })
 }
 
 impl Import {
@@ -134,7 +139,7 @@ fn require_distinct<'a>(what: &str, names: impl Iterator<Item = &'a str>) -> Res
     for name in names {
         if let Some(other) = seen.insert(fold(name), name) {
             return Err(Error::Setup(format!(
-                "the {what} `{other}` and `{name}` differ only in letter case; rename one in Kallithea first"
+                "the {what} `{other}` and `{name}` differ only in letter case; rename one on the old server first"
             )));
         }
     }

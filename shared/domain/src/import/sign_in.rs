@@ -1,18 +1,15 @@
 //! The other ways in: SSH keys, and the settings of LDAP and of a proxy.
 
-use std::collections::{HashMap, HashSet};
-use std::io::ErrorKind;
-use std::path::{Path, PathBuf};
+use std::collections::HashSet;
 
+use repoyard_base::Result;
 use repoyard_base::ids::UserId;
-use repoyard_base::secrets::Secret;
 use repoyard_base::text::parse_flag;
-use repoyard_base::{IoContext, Result};
-use serde_json::{Value, json};
-use tokio::io::AsyncWriteExt;
+use serde_json::json;
 
-use super::Import;
+use super::settings_file::line;
 use super::source::Stamp;
+use super::{Import, Source};
 use crate::accounts::public_key::PublicKey;
 
 /// Our settings that take the value of one of Kallithea's `auth_ldap_` rows as it is.
@@ -37,23 +34,10 @@ record! {
     }
 }
 
-struct OldSettings(HashMap<String, String>);
-
-impl OldSettings {
-    fn get(&self, plugin: &str, name: &str) -> &str {
-        self.0.get(&format!("auth_{plugin}_{name}")).map_or("", |value| value.trim())
-    }
-
-    fn uses(&self, plugin: &str) -> bool {
-        let is_listed = self.0.get("auth_plugins").is_some_and(|list| list.contains(&format!("auth_{plugin}")));
-        is_listed && parse_flag(self.get(plugin, "enabled")) == Ok(true)
-    }
-}
-
 impl Import {
     pub(super) async fn bring_ssh_keys(&mut self) -> Result<()> {
-        let sql = format!("SELECT {} FROM user_ssh_keys ORDER BY user_ssh_key_id", OldKey::COLUMNS);
-        let keys: Vec<OldKey> = self.source.all(&sql).await?;
+        let keys: Vec<OldKey> =
+            self.source.all_of(OldKey::COLUMNS, "user_ssh_keys", "ORDER BY user_ssh_key_id").await?;
         if !keys.is_empty() {
             let note = "remove the lines with `kallithea-cli ssh-serve` from authorized_keys, or they go on letting people \
                 into Kallithea; docs/ssh.md has the lines for sshd_config that replace them";
@@ -78,77 +62,66 @@ impl Import {
         self.bring("SSH keys", "ssh_keys (user_id, fingerprint, public_key, description, created_at)", rows).await
     }
 
-    /// The lines of a settings file that go on where Kallithea's external sign-in ended, if it had any.
-    pub(super) async fn sign_in_settings(&mut self) -> Result<Option<Secret>> {
-        let sql = "SELECT app_settings_name, COALESCE(app_settings_value, '') FROM settings";
-        let old = OldSettings(self.source.all(sql).await?.into_iter().collect());
+    /// The lines of a settings file that go on where the old server's external sign-in ended.
+    pub(super) async fn sign_in_lines(&mut self) -> Result<Vec<String>> {
+        let old = &self.source;
         let mut lines = Vec::new();
-        if old.uses("ldap") {
-            lines.extend(ldap_lines(&old));
-            let is_verified = ["DEMAND", "HARD", ""].contains(&old.get("ldap", "tls_reqcert"));
-            if old.get("ldap", "tls_kind") != "PLAIN" && (!is_verified || !old.get("ldap", "cacertdir").is_empty()) {
+        if uses(old, "ldap") {
+            lines.extend(ldap_lines(old));
+            let is_verified = ["DEMAND", "HARD", ""].contains(&old.setting("auth_ldap_tls_reqcert"));
+            let has_authority = !old.setting("auth_ldap_cacertdir").is_empty();
+            if old.setting("auth_ldap_tls_kind") != "PLAIN" && (!is_verified || has_authority) {
                 let note = "the directory's certificate is always verified; name a private authority in `ldap_ca_file`";
                 self.report.notes.push(note.to_owned());
             }
         }
-        if old.uses("container") {
-            lines.extend(proxy_lines(&old));
+        let is_on_in_ini =
+            |name| old.ini.as_ref().and_then(|ini| ini.get(name)).is_some_and(|value| parse_flag(&value) == Ok(true));
+        if uses(old, "container") || is_on_in_ini("container_auth_enabled") || is_on_in_ini("proxypass_auth_enabled") {
+            lines.extend(proxy_lines(old));
+            let note = "sign-in through a proxy stays off until you finish its lines in the settings file";
+            self.report.notes.push(note.to_owned());
         }
-        if lines.is_empty() {
-            return Ok(None);
+        if !lines.is_empty() {
+            let of_default = format!(
+                "g JOIN permissions p ON p.permission_id = g.permission_id WHERE p.permission_name = '{}' AND g.user_id = {}",
+                old.version.activating_flag, old.default_user
+            );
+            lines.push(line(
+                "activate_external_users",
+                json!(self.source.count("user_to_perm", &of_default).await? > 0),
+            ));
         }
-        let activates = "user_to_perm g JOIN permissions p ON p.permission_id = g.permission_id \
-            WHERE p.permission_name = 'hg.extern_activate.auto' AND g.user_id =";
-        let activates = self.source.count(&format!("{activates} {}", self.source.default_user)).await? > 0;
-        lines.push(line("activate_external_users", json!(activates)));
-        Ok(Some(Secret::new(lines.join("\n") + "\n")))
+        Ok(lines)
     }
 }
 
-/// JSON spells these values as TOML does.
-fn line(name: &str, value: Value) -> String {
-    format!("{name} = {value}")
+fn uses(old: &Source, plugin: &str) -> bool {
+    let plugins = old.setting("auth_plugins");
+    (plugins.is_empty() || plugins.contains(&format!("auth_{plugin}"))) && old.is_on(&format!("auth_{plugin}_enabled"))
 }
 
-fn ldap_lines(old: &OldSettings) -> Vec<String> {
-    let kind = old.get("ldap", "tls_kind");
-    let scheme = if ["LDAPS", ""].contains(&kind) { "ldaps" } else { "ldap" };
-    let port = Some(old.get("ldap", "port")).filter(|port| !port.is_empty()).map(|port| format!(":{port}"));
-    let hosts = old.get("ldap", "host").split(',').map(str::trim).filter(|host| !host.is_empty());
+fn ldap_lines(old: &Source) -> Vec<String> {
+    let row = |name| old.setting(&format!("auth_ldap_{name}"));
+    let scheme = if ["LDAPS", ""].contains(&row("tls_kind")) { "ldaps" } else { "ldap" };
+    let port = Some(row("port")).filter(|port| !port.is_empty()).map(|port| format!(":{port}"));
+    let hosts = row("host").split(',').map(str::trim).filter(|host| !host.is_empty());
     let urls = hosts.map(|host| format!("{scheme}://{host}{}", port.as_deref().unwrap_or_default()));
-    let mut lines = vec![line("ldap_url", urls.collect()), line("ldap_starttls", json!(kind == "START_TLS"))];
-    let values = LDAP_ROWS.into_iter().map(|(ours, theirs)| (ours, old.get("ldap", theirs)));
+    let mut lines =
+        vec![line("ldap_url", urls.collect()), line("ldap_starttls", json!(row("tls_kind") == "START_TLS"))];
+    let values = LDAP_ROWS.into_iter().map(|(ours, theirs)| (ours, row(theirs)));
     lines.extend(values.filter(|(_, value)| !value.is_empty()).map(|(name, value)| line(name, json!(value))));
     lines
 }
 
-fn proxy_lines(old: &OldSettings) -> Vec<String> {
-    let names = ["header", "fallback_header"].map(|row| old.get("container", row));
+fn proxy_lines(old: &Source) -> Vec<String> {
+    let names = ["auth_container_header", "auth_container_fallback_header"].map(|row| old.setting(row));
     let header = names.iter().find_map(|name| name.strip_prefix("HTTP_")).unwrap_or("X_FORWARDED_USER");
+    let keeps_domain = parse_flag(old.setting("auth_container_clean_username")) == Ok(false);
     vec![
         "# List the proxy in trusted_proxies, let it set this header on every request, and then remove the #."
             .to_owned(),
         format!("#{}", line("proxy_user_header", json!(header.replace('_', "-")))),
-        line("proxy_user_keeps_domain", json!(parse_flag(old.get("container", "clean_username")) == Ok(false))),
+        line("proxy_user_keeps_domain", json!(keeps_domain)),
     ]
-}
-
-/// Writes a new file that only its owner can read.
-pub(super) async fn write_settings(folder: &Path, text: &Secret) -> Result<PathBuf> {
-    const DOING: &str = "write the sign-in settings";
-    tokio::fs::create_dir_all(folder).await.doing(DOING)?;
-    let mut path = folder.join("sign-in.toml");
-    for number in 2.. {
-        let mut file = match tokio::fs::File::options().write(true).create_new(true).mode(0o600).open(&path).await {
-            Err(error) if error.kind() == ErrorKind::AlreadyExists => {
-                path = folder.join(format!("sign-in-{number}.toml"));
-                continue;
-            }
-            opened => opened.doing(DOING)?,
-        };
-        file.write_all(text.expose().as_bytes()).await.doing(DOING)?;
-        file.sync_all().await.doing(DOING)?;
-        break;
-    }
-    Ok(path)
 }

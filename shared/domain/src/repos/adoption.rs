@@ -228,7 +228,8 @@ impl Survey {
                 Err(error) => return Err(error),
             }
             let destination = known.locate(&repo.name);
-            let verdict = names::check_path(&repo.name)
+            let verdict = known
+                .check_spelling(&repo.name, None)
                 .map_err(|cause| format!("its name is not allowed: {cause}"))
                 .and_then(|()| known.require_free(&repo.name, Subject::Repo(None)).map_err(|clash| clash.to_string()));
             match verdict {

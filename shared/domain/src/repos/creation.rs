@@ -149,7 +149,14 @@ async fn insert(
 ) -> Result<(Repo, Vec<RepoGroupId>)> {
     let NewRepo { name, owner, mut options, copy_permissions } = new;
     let argument = if parent.is_some() { "fork_name" } else { "repo_name" };
-    let request = Request { argument, name: &name, subject: Subject::Repo(None), current: None, remakes_groups: false };
+    let request = Request {
+        argument,
+        name: &name,
+        subject: Subject::Repo(None),
+        current: None,
+        former: None,
+        remakes_groups: false,
+    };
     let place = placement::claim(session, actor, request).await?;
 
     let insert = "INSERT INTO repos (name, name_key, state, vcs, group_id, owner_id, parent_id, description, created_at) \
@@ -204,6 +211,7 @@ async fn revive(session: &mut Session, actor: &Actor, id: RepoId) -> Result<Vec<
         name: &repo.name,
         subject: Subject::Repo(None),
         current: None,
+        former: None,
         remakes_groups: true,
     };
     let place = placement::claim(session, actor, request).await?;

@@ -40,6 +40,7 @@ pub async fn create(session: &mut Session, actor: &Actor, new: NewGroup) -> Resu
         name: &name,
         subject: Subject::Group(None),
         current: None,
+        former: None,
         remakes_groups: false,
     };
     let place = placement::claim(session, actor, request).await?;
@@ -106,7 +107,7 @@ pub async fn relocate(session: &mut Session, actor: &Actor, group: &RepoGroup, n
 
     let subject = Subject::Group(Some(group.id));
     let current = Some(group.name.as_str());
-    let request = Request { argument: "group_name", name, subject, current, remakes_groups: false };
+    let request = Request { argument: "group_name", name, subject, current, former: current, remakes_groups: false };
     let place = placement::claim(session, actor, request).await?;
     let renamed = repos.iter().map(|(id, name)| (RepoId(*id), Event::renamed(name))).collect();
     for (_, old) in repos.into_iter().chain(rows_below(session, "repo_groups", group).await?) {

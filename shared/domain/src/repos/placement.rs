@@ -87,6 +87,22 @@ impl Names {
         self.repos.get(key).filter(|repo| subject != Subject::Repo(Some(RepoId(repo.id))))
     }
 
+    /// Checks only what is new in `name`: not the groups that exist, nor what it keeps of the subject's `former` name.
+    pub fn check_spelling(&self, name: &str, former: Option<&str>) -> Result<(), String> {
+        let former = former.map(fold);
+        let was_ours =
+            |key: &str| former.iter().any(|former| former == key || names::ancestors(former).any(|path| path == key));
+        let keeps_leaf = former.as_deref().map(names::leaf) == Some(names::leaf(&fold(name)));
+        if keeps_leaf && !was_ours(&fold(name)) {
+            names::check_place(name)?;
+        }
+        let is_old = |path: &str| match path == name {
+            true => keeps_leaf,
+            false => was_ours(&fold(path)) || self.groups.contains_key(&fold(path)),
+        };
+        names::check_new_parts(name, is_old)
+    }
+
     /// Finds the groups on the way to a valid `name`.
     pub fn locate(&self, name: &str) -> Destination {
         let mut found = Destination { name: String::new(), groups: Vec::new(), missing: Vec::new() };
@@ -143,6 +159,8 @@ pub(super) struct Request<'a> {
     pub subject: Subject,
     /// The name that the subject has now.
     pub current: Option<&'a str>,
+    /// The same, or for a repository in the trash the one that it had.
+    pub former: Option<&'a str>,
     /// Whether missing groups are made in every dialect, as for a repository that comes back.
     pub remakes_groups: bool,
 }
@@ -160,19 +178,21 @@ pub(super) async fn claim(session: &mut Session, actor: &Actor, request: Request
     let mut conventions = session.yard.conventions;
     conventions.create_missing_groups |= request.remakes_groups;
     let typed = names::tidy_path(request.name);
-    let impossible_group = names::parent(&typed)
-        .filter(|parent| names::check_extent(&typed).is_ok() && parent.split('/').any(|part| part == ".."));
-    names::check_path(&typed).map_err(|cause| match impossible_group {
+    if request.former != Some(&typed) {
+        names::check_extent(&typed).map_err(|cause| Error::invalid(request.argument, cause))?;
+    }
+    session.begin().await?;
+    let known = Names::around(session, &typed).await?;
+    let impossible_group = names::parent(&typed).filter(|parent| parent.split('/').any(|part| part == ".."));
+    known.check_spelling(&typed, request.former).map_err(|cause| match impossible_group {
         // Kallithea looks for the group before it looks at the name.
         Some(parent) if request.subject == Subject::Repo(None) && !conventions.create_missing_groups => {
             Error::GroupMissing(parent.to_owned())
         }
         _ => Error::invalid(request.argument, cause),
     })?;
-    session.begin().await?;
     session.yard.storage.check().await?;
 
-    let known = Names::around(session, &typed).await?;
     let destination = known.locate(&typed);
     let stays_in_group =
         request.current.is_some_and(|current| names::parent(current) == names::parent(&destination.name));

@@ -165,6 +165,7 @@ pub async fn restore(session: &mut Session, actor: &Actor, wanted: &Ref, new_nam
         name: new_name.unwrap_or(&repo.name),
         subject: Subject::Repo(None),
         current: (!is_in_trash).then_some(&repo.name),
+        former: Some(&repo.name),
         remakes_groups: true,
     };
     let place = placement::claim(session, actor, request).await?;

@@ -55,9 +55,11 @@ pub async fn vet_upstream(
     let reach = if actor.admin { SecretReach::SameServer } else { SecretReach::SameAddress };
     let upstream = Upstream::parse(typed, vcs)?.unmasked_from(previous, reach)?;
     let is_new = repo.is_none_or(|repo| repo.upstream_masked != Some(upstream.to_string()));
-    if is_new {
-        require_right_to_use(actor, &upstream)?;
+    if !is_new {
+        // An import may have brought one that the policy forbids. Each pull checks it.
+        return Ok(Some(upstream));
     }
+    require_right_to_use(actor, &upstream)?;
     match yard.tools.network().check(upstream.clone()).await {
         // A name that does not resolve now is checked again at each pull.
         Err(error) if !error.is_passing() => Err(error),
@@ -86,7 +88,7 @@ pub async fn update(session: &mut Session, actor: &Actor, repo: &Repo, changes: 
     if let Some(name) = &changes.name {
         let subject = Subject::Repo(Some(repo.id));
         let current = Some(repo.name.as_str());
-        let request = Request { argument: "name", name, subject, current, remakes_groups: false };
+        let request = Request { argument: "name", name, subject, current, former: current, remakes_groups: false };
         let place = placement::claim(session, actor, request).await?;
         let rename = "UPDATE repos SET name = $2, name_key = $3, group_id = $4 WHERE id = $1";
         session.change(rename, params![repo.id, place.name, fold(&place.name), place.group]).await?;
@@ -112,7 +114,7 @@ pub(super) async fn apply(session: &mut Session, repo: &Repo, options: Options) 
         mirrors_large_files = COALESCE($8, mirrors_large_files) WHERE id = $1";
     let values = params![
         repo.id,
-        free_text("description", options.description)?,
+        free_text("description", options.description.filter(|new| *new != repo.description))?,
         options.private,
         options.landing_rev.as_deref().map(Revision::normal_landing).transpose()?,
         options.enable_downloads,

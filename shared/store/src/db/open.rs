@@ -41,12 +41,14 @@ impl Db {
     }
 
     /// Connects to another program's database, without the right to change it.
-    pub async fn open_read_only(location: &str) -> Result<Self> {
+    pub(super) async fn open_read_only(location: &str) -> Result<Self> {
         let target = match location.split_once("://") {
             // SQLAlchemy's URLs may name a driver, as in postgresql+psycopg2.
             Some((scheme, rest)) if scheme.starts_with("postgres") => postgres(&format!("postgres://{rest}"), true)?,
             Some((scheme, _)) if scheme != "sqlite" => {
-                return Err(Error::Setup(format!("{scheme} databases cannot be read; give SQLite or PostgreSQL")));
+                return Err(Error::Setup(format!(
+                    "{scheme} databases cannot be read; give SQLite, PostgreSQL or MySQL"
+                )));
             }
             _ => {
                 let path = sqlite::path_in(location).unwrap_or_else(|| location.to_owned());

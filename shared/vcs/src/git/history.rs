@@ -277,6 +277,14 @@ impl History for Git {
             .filter(|text| !text.is_empty() && !text.starts_with("Unnamed repository"))
     }
 
+    async fn hooks(&self) -> Result<Vec<String>> {
+        self.read(|git, repository| {
+            let folder = repository.config()?.get_path("core.hooksPath").unwrap_or_else(|_| "hooks".into());
+            Ok(super::hooks::custom_in(&git.path.join(folder)).doing("read the hooks")?)
+        })
+        .await
+    }
+
     async fn default_branch(&self) -> Result<Option<String>> {
         Ok(self.files("read the repository", refs::head).await?.as_deref().and_then(refs::shown_branch))
     }

@@ -6,6 +6,7 @@ mod commit;
 mod fetch;
 mod graph;
 mod history;
+mod hooks;
 mod large;
 mod layout;
 mod listing;

@@ -264,6 +264,10 @@ impl History for Hg {
         (!text.is_empty()).then(|| shorten(&text, 1000))
     }
 
+    async fn hooks(&self) -> Result<Vec<String>> {
+        Ok(self.settings().await?.hooks.iter().map(|name| unspell(name)).collect())
+    }
+
     async fn default_branch(&self) -> Result<Option<String>> {
         Ok(Some("default".to_owned()))
     }

@@ -38,6 +38,7 @@ struct Settings {
     #[serde(flatten)]
     habits: Habits,
     description: String,
+    hooks: Vec<String>,
 }
 
 impl Hg {
@@ -64,7 +65,7 @@ impl Hg {
     /// What Mercurial makes of the repository's hgrc.
     async fn settings(&self) -> Result<Settings> {
         if !self.files("read the repository", layout::may_have_settings).await? {
-            return Ok(Settings { habits: Habits::USUAL, description: String::new() });
+            return Ok(Settings { habits: Habits::USUAL, description: String::new(), hooks: Vec::new() });
         }
         Ok(serde_json::from_slice(&self.command("repoyard-settings").output().await?)?)
     }

@@ -62,9 +62,13 @@ def serve(ui: Any) -> None:
 
 def settings(ui: Any, repo: Any) -> None:
     """print what the repository's hgrc says of it"""
-    description = hgrc.read(repo).get(b"web", b"description", b"").decode("latin-1")
+    parsed = hgrc.read(repo)
+    hooks = [
+        name.decode("latin-1") for name, run in parsed.items(b"hooks") if run and not name.startswith(b"priority.")
+    ]
+    description = parsed.get(b"web", b"description", b"").decode("latin-1")
     found = {"publishes": repo.publishing(), "exchanges_markers": transfer.exchanges_markers(repo)}
-    ui.write(json.dumps({**found, "description": description}).encode())
+    ui.write(json.dumps({**found, "description": description, "hooks": hooks}).encode())
 
 
 def names(ui: Any, repo: Any) -> None:
