@@ -9,10 +9,12 @@ from pathlib import Path
 
 import pytest
 
+from imported.record import HERE
+from imported.record_version import REPOSITORIES
 from support.api import Api, basic, request
 from support.installation import Installation
 from support.services import MariaDb
-from support.vcs import Work
+from support.vcs import Work, run
 from test_import import change, into_postgres
 
 SITES = ["kallithea-0.3", "rhodecode-1.4", "kallithea-0.7-mariadb"]
@@ -55,8 +57,7 @@ def permissions(admin, user):
 def check(site, admin):
     facts = site.facts
     for name, access in facts["access"].items():
-        # For an inactive user the old servers gave what `default` has, though such a user could not use even that.
-        assert permissions(admin, name if facts["users"][name]["active"] else "default")["repositories"] == access, name
+        assert permissions(admin, name)["repositories"] == access, name
     for name, user in facts["users"].items():
         expected = 200 if user["active"] else 401
         assert Api(admin.url, user["key"]).get("_admin/journal/atom").status == expected, name
@@ -81,6 +82,7 @@ def test_a_recorded_site_moves_in_whole(either_yard, unpack, name, folder):
     settings = tomllib.loads((either_yard.folder / "repoyard.toml").read_text())
     assert (settings["dialect"], settings["repo_root"]) == (site.facts["dialect"], str(site.root))
     assert settings["ldap_url"] == ["ldap://127.0.0.1:13891"] and settings["ldap_bind_password"] not in real
+    assert settings["activate_external_users"]
 
     # The file alone is enough.
     either_yard.settings = {"listen": "127.0.0.1:0"}
@@ -115,18 +117,17 @@ def test_two_commands_make_the_move(yard, unpack):
     check(site, site.start(yard))
 
 
-@pytest.mark.parametrize(
-    ("revision", "number"), [("a020f7044fd6", "0.4"), ("d7ec25b66e47", "0.5"), ("a0a1bf09c143", "0.6")]
-)
-def test_the_versions_in_between_are_told_by_their_schema(yard, unpack, revision, number):
-    site = unpack("kallithea-0.3")
-    change(site.source, "DROP TABLE db_migrate_version")
-    change(site.source, f"CREATE TABLE alembic_version AS SELECT '{revision}' AS version_num")
-    assert f"from Kallithea {number}" in site.move_to(yard)
-    # From 0.5 on the highest grant counts, and there are no locks.
-    admin, is_old = site.start(yard), number == "0.4"
-    assert (permissions(admin, "alice")["repositories"] == site.facts["access"]["alice"]) == is_old
-    assert bool(admin("get_repo", repoid="products/manual")["locked_by"]) == is_old
+@pytest.mark.parametrize("number", ["0.4", "0.5", "0.6"])
+def test_the_versions_in_between_keep_their_access(yard, tmp_path, number):
+    facts = json.loads((HERE / f"kallithea-{number}.json").read_text())
+    with sqlite3.connect(tmp_path / "site.db") as database:
+        database.executescript((HERE / f"kallithea-{number}.sql").read_text())
+    for name, vcs in REPOSITORIES.items():
+        run(vcs, "init", *(["--bare"] if vcs == "git" else []), yard.root / name)
+    done = yard.command("import", "kallithea", tmp_path / "site.db")
+    assert f"from Kallithea {number}" in done.stdout and "Note" not in done.stdout, done
+    admin = Api(yard.start().url, facts["admin_key"])
+    assert {user: permissions(admin, user)["repositories"] for user in facts["access"]} == facts["access"]
 
 
 def test_another_version_is_refused_by_name(yard, unpack):
@@ -160,10 +161,14 @@ def test_rhodecodes_own_ways_of_granting_are_kept(yard, unpack):
     give(site, "users_group_repo_to_perm", "users_group_id, repository_id", "3, 6", "repository.write")
     give(site, "users_group_repo_group_to_perm", "users_group_id, group_id", "2, 3", "group.none")
     give(site, "user_repo_group_to_perm", "user_id, group_id", "3, 3", "group.admin")
+    # Ben is in groups 1 and 2.
+    give(site, "users_group_repo_to_perm", "users_group_id, repository_id", "2, 7", "repository.admin")
+    give(site, "users_group_repo_to_perm", "users_group_id, repository_id", "1, 7", "repository.read")
     report = site.move_to(yard)
     assert "`cora` gets a grant of their own for the write on `ops/mirror`" in report
     admin = site.start(yard)
     assert permissions(admin, "cora")["repositories"]["ops/mirror"] == "repository.write"
+    assert permissions(admin, "ben")["repositories"]["playground"] == "repository.read"
     assert permissions(admin, "anna")["repositories_groups"]["ops"] == "group.none"
 
 

@@ -3,8 +3,7 @@
 //! `docs/migrating.md` shows the same table.
 
 use repoyard_base::{Error, Result};
-use repoyard_domain::Conventions;
-use repoyard_domain::Precedence;
+use repoyard_domain::{Conventions, Precedence};
 
 /// In which dialects a method is open to callers who are not site admins.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord)]
@@ -50,6 +49,8 @@ pub struct Dialect {
     pub emails_include_main: bool,
     pub removed_includes_missing: bool,
     pub lists_default_user: bool,
+    /// Otherwise `get_user` shows for an inactive user what they would have.
+    pub inactive_user_shows_defaults: bool,
     pub deletion_counts_forks: bool,
     pub unset_name: Option<&'static str>,
     pub group_member_type: &'static str,
@@ -101,6 +102,7 @@ const KALLITHEA_03: Dialect = Dialect {
     emails_include_main: true,
     removed_includes_missing: true,
     lists_default_user: false,
+    inactive_user_shows_defaults: true,
     deletion_counts_forks: true,
     unset_name: Some(""),
     group_member_type: "user_group",
@@ -171,6 +173,7 @@ const STANDARD: Dialect = Dialect {
     landing_rev_is_pair: false,
     lock_fields_are_plain: true,
     emails_include_main: false,
+    inactive_user_shows_defaults: false,
     removed_includes_missing: false,
     unset_name: None,
     group_member_type: "users_group",

@@ -6,10 +6,10 @@ import re
 import tempfile
 from pathlib import Path
 
-from bench import bare, beside, crowded, embedded, large, pages, scaled, ssh
+from bench import bare, beside, crowded, embedded, large, moving, pages, scaled, ssh
 from support.api import Api
 
-PARTS = ["beside", "pages", "bare", "ssh", "large", "embedded", "scaled", "crowded"]
+PARTS = ["beside", "pages", "bare", "ssh", "large", "moving", "embedded", "scaled", "crowded"]
 
 
 def main() -> None:
@@ -37,6 +37,8 @@ def main() -> None:
             ssh.run(Path(scratch) / "ssh")
         if "large" in parts:
             large.run(Path(scratch) / "large")
+        if "moving" in parts:
+            moving.run(Path(scratch) / "moving")
         if "embedded" in parts:
             embedded.run(Path(scratch) / "embedded")
         if "scaled" in parts:

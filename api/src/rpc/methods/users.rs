@@ -2,6 +2,7 @@
 
 use std::collections::BTreeMap;
 
+use repoyard_base::ids::UserId;
 use repoyard_base::text::shorten;
 use repoyard_domain::access::globals::Globals;
 use repoyard_domain::access::{Scope, grants};
@@ -56,7 +57,10 @@ struct Permissions {
 async fn get_user(call: &mut Call, args: GetUser) -> Outcome<Cached<Option<UserDetails>>> {
     let found = call.own_user(&args.userid).await;
     let Some(user) = call.or_null(found)? else { return Ok(Cached::showing(Shows::NoRepo, None)) };
-    let subject = user.actor(call.actor.precedence);
+    let subject = match !user.active && call.dialect.inactive_user_shows_defaults {
+        true => users::by_id(&mut call.session, UserId::DEFAULT).await?.actor(call.actor.precedence),
+        false => user.actor(call.actor.precedence),
+    };
     let mut maps = [const { BTreeMap::new() }; 3];
     for (scope, map) in [Scope::Repo, Scope::RepoGroup, Scope::UserGroup].into_iter().zip(&mut maps) {
         let visible = grants::levels(&mut call.session, &subject, scope)

@@ -10,6 +10,7 @@ use serde_json::json;
 use super::settings_file::line;
 use super::source::Stamp;
 use super::{Import, Source};
+use crate::access::{Grantee, globals};
 use crate::accounts::public_key::PublicKey;
 
 /// Our settings that take the value of one of Kallithea's `auth_ldap_` rows as it is.
@@ -83,13 +84,10 @@ impl Import {
             self.report.notes.push(note.to_owned());
         }
         if !lines.is_empty() {
-            let of_default = format!(
-                "g JOIN permissions p ON p.permission_id = g.permission_id WHERE p.permission_name = '{}' AND g.user_id = {}",
-                old.version.activating_flag, old.default_user
-            );
+            let flags = globals::own(&mut self.target, Grantee::User(UserId::DEFAULT)).await?;
             lines.push(line(
                 "activate_external_users",
-                json!(self.source.count("user_to_perm", &of_default).await? > 0),
+                json!(flags.iter().any(|flag| flag == "hg.extern_activate.auto")),
             ));
         }
         Ok(lines)

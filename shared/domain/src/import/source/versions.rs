@@ -24,12 +24,10 @@ pub struct Version {
     /// The dialect that answers and grants most like it.
     pub dialect: &'static str,
     pub precedence: Precedence,
-    /// Whether an inactive user group still grants, and on repository groups a group's grant beats the user's own.
+    /// See `rhodecode.rs`.
     pub(in crate::import) has_rhodecode_grants: bool,
     /// Global flags that it has no row for, and behaves as if `default` had.
     pub(in crate::import) implied_flags: &'static [&'static str],
-    /// The flag of `default` with which a new LDAP user is active at once.
-    pub(in crate::import) activating_flag: &'static str,
     /// What stands for each `{placeholder}` in the importer's SQL. The first list that has it counts.
     spellings: &'static [Spellings],
 }
@@ -75,7 +73,6 @@ const KALLITHEA_07: Version = Version {
     precedence: Precedence::Highest,
     has_rhodecode_grants: false,
     implied_flags: &[],
-    activating_flag: "hg.extern_activate.auto",
     spellings: &[NEWEST],
 };
 const KALLITHEA_03: Version = Version {
@@ -102,8 +99,7 @@ static VERSIONS: [Version; 6] = [
         marks: &["7"],
         dialect: "rhodecode-1.4",
         has_rhodecode_grants: true,
-        implied_flags: &["group.read"],
-        activating_flag: "hg.register.auto_activate",
+        implied_flags: &["group.read", "hg.extern_activate.auto"],
         spellings: &[RHODECODE, UNTIL_04],
         ..KALLITHEA_03
     },
