@@ -115,6 +115,7 @@ def test_a_hash_opens_nothing_through_another_repository(admin, yard, vcs, pushe
     admin.grant("secret", "eve", "read")
     assert upload(eve, "secret", vcs, B).status == 403 and not stored(vcs, yard.root / "secret", B).exists()
 
+    assert admin.finish("maintain_repo", repoid="own", verify=True)["state"] == "succeeded"
     before = eve.get("own/raw/tip/a.bin").headers["ETag"]
     assert upload(eve, "own", vcs, A).status == 200
     assert eve.get("own/raw/tip/a.bin", If_None_Match=before).body == A

@@ -88,11 +88,14 @@ pub async fn search_anew(backend: &dyn Backend) -> Result<()> {
 }
 
 /// What is wrong with a repository's large files. Those that its pulls leave out or report as missing are no damage.
+///
+/// Nor are pointers in a repository that has never held a large file, whose users keep them on another server.
 pub async fn verify(repo: &Repo, backend: &dyn Backend) -> Result<Vec<String>> {
-    let damaged = backend.large_store().await?.damaged().await?;
+    let store = backend.large_store().await?;
+    let damaged = store.damaged().await?;
     let mut findings: Vec<_> =
         damaged.iter().map(|id| format!("the large file {id} does not have that hash")).collect();
-    if repo.mirrors_large_files {
+    if repo.mirrors_large_files && store.is_used().await? {
         let excused = recorded(backend).await?.unwrap_or_default();
         let mut lacking = large_files::lacking(backend).await?;
         lacking.retain(|pointer| excused.binary_search_by_key(&&pointer.id, |missing| &missing.pointer.id).is_err());
