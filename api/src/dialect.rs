@@ -1,6 +1,6 @@
 //! Where the manuals and the three old servers disagree. Handlers read these fields, never the name.
 //!
-//! `docs/migrating.md` shows the same table.
+//! `docs/differences.md` shows the same table.
 
 use repoyard_base::{Error, Result};
 use repoyard_domain::{Conventions, Precedence};
