@@ -5,11 +5,12 @@ use std::path::Path;
 use std::sync::Arc;
 
 use async_trait::async_trait;
+use git2::Repository;
 use repoyard_base::{Result, Vcs, blocking, files};
 
-use super::Git;
 use super::fetch::FOLDER;
 use super::history::blob_at;
+use super::{Git, ReadResult};
 use crate::command::LONG_DEADLINE;
 use crate::large::POINTER_BYTES;
 use crate::remote::lfs;
@@ -17,6 +18,7 @@ use crate::*;
 
 /// So many small files are read by one `git`, and are in memory at once.
 const READ_AT_ONCE: usize = 20_000;
+const FEW: usize = 500;
 const ALWAYS_READ: usize = 5000;
 /// The sizes of pointers without the lines of LFS's experimental extensions.
 const PLAIN_POINTER_BYTES: Range<usize> = POINTER_BYTES.start..150;
@@ -26,9 +28,12 @@ impl Git {
         LargeStore::new(Vcs::Git, self.path.clone())
     }
 
-    async fn declares_lfs(&self, commit: Option<ChangesetId>) -> bool {
+    /// The commit may lie partly here and partly in the quarantine.
+    async fn declares_lfs(&self, quarantine: &Self, commit: Option<ChangesetId>) -> bool {
         let Some(commit) = commit else { return false };
-        let look = move |_: &Self, repository: &git2::Repository| {
+        let fetched = quarantine.path.join("objects");
+        let look = move |_: &Self, repository: &Repository| {
+            repository.odb()?.add_disk_alternate(&fetched.to_string_lossy())?;
             let attributes = repository.find_blob(blob_at(repository, super::oid(&commit)?, b".gitattributes")?)?;
             Ok(String::from_utf8_lossy(attributes.content()).contains("filter=lfs"))
         };
@@ -44,6 +49,27 @@ impl Git {
         }
         Ok(pointers)
     }
+}
+
+/// `None` if there are so many objects that starting `git` for them pays.
+fn pointers_if_few(repository: &Repository) -> ReadResult<Option<Vec<Pointer>>> {
+    let objects = repository.odb()?;
+    let mut ids = Vec::new();
+    let listed = objects.foreach(|id| {
+        ids.push(*id);
+        ids.len() <= FEW
+    });
+    if ids.len() > FEW {
+        return Ok(None);
+    }
+    listed?;
+    let mut pointers = Vec::new();
+    for id in ids {
+        if POINTER_BYTES.contains(&objects.read_header(id)?.0) {
+            pointers.extend(Pointer::parse(Vcs::Git, objects.read(id)?.data()));
+        }
+    }
+    Ok(Some(pointers))
 }
 
 /// The hashes in lines of a size and a hash.
@@ -102,11 +128,15 @@ impl LargeFiles for Git {
     async fn new_pointers(&self, incoming: &Incoming) -> Result<Vec<Pointer>> {
         let Some(scratch) = &incoming.scratch else { return Ok(Vec::new()) };
         let quarantine = Self { tools: self.tools.clone(), path: scratch.path(FOLDER) };
-        let default_tip = incoming.default_branch.as_ref().and_then(|name| incoming.refs.get(name));
-        let is_declared = quarantine.declares_lfs(default_tip.and_then(|id| ChangesetId::parse(id))).await;
         // What was fetched is whole by itself, and listing it is far quicker than walking its history.
         let stand_alone = |path: &Path| files::remove(&path.join("objects/info/alternates"));
         quarantine.files("write to staging", stand_alone).await?;
+        if let Some(pointers) = quarantine.read(|_, repository| pointers_if_few(repository)).await? {
+            return Ok(pointers);
+        }
+        let default_tip = incoming.default_branch.as_ref().and_then(|name| incoming.refs.get(name));
+        let default_tip = default_tip.and_then(|id| ChangesetId::parse(id));
+        let is_declared = self.declares_lfs(&quarantine, default_tip).await;
         let list = quarantine.command("cat-file").flags(&["--batch-all-objects", "--unordered", "--buffer"]);
         let list = list.option("--batch-check", "%(objectsize) %(objectname)");
         let listing = Arc::new(list.deadline(LONG_DEADLINE).output().await?);
