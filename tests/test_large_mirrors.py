@@ -115,6 +115,7 @@ def test_an_upstream_without_lfs_and_one_that_fails(yard, lfs):
         lfs.batch_status = status
         job = admin.finish("pull", repoid="r")
         assert (job["state"], job["attempts"]) == ("failed", attempts) and "large files" in job["error"]
+    assert "`mirror_large_files` as false" in job["error"]
 
     # Once no branch names them, they are no longer missed.
     lfs.batch_status = 404

@@ -1,6 +1,6 @@
 //! The large files of a pull. They are stored before the refs move, so no clone meets a pointer whose content is on its way.
 
-use repoyard_base::{IoContext, Result, blocking, files};
+use repoyard_base::{Error, IoContext, Result, blocking, files};
 use repoyard_vcs::{Backend, Incoming, Intake, Missing, Transfer};
 use serde::{Deserialize, Serialize};
 
@@ -52,7 +52,7 @@ impl Haul {
                 return Ok(Vec::new());
             }
             let intake = intake.insert(large_files::new_intake(yard, repo.vcs).await?);
-            backend.fetch_large(transfer, &wanted, intake).await
+            backend.fetch_large(transfer, &wanted, intake).await.map_err(with_remedy)
         };
         let missing = fetch.await.map(Some);
         Self { intake, missing }
@@ -72,6 +72,16 @@ impl Haul {
             blocking(move || files::replace(&path, &text).doing("write the record of large files")).await?;
         }
         Ok(Carried { fetched, missing: Shortfall::of(&missing) })
+    }
+}
+
+fn with_remedy(error: Error) -> Error {
+    match error {
+        Error::Upstream { message, passing: false } => {
+            let message = format!("{message}. To pull without large files, give `mirror_large_files` as false");
+            Error::Upstream { message, passing: false }
+        }
+        error => error,
     }
 }
 
