@@ -130,6 +130,16 @@ def test_the_versions_in_between_keep_their_access(yard, tmp_path, number):
     assert {user: permissions(admin, user)["repositories"] for user in facts["access"]} == facts["access"]
 
 
+def test_settings_that_contradict_the_old_site_are_pointed_out(yard, unpack):
+    site = unpack("kallithea-0.3")
+    assert (
+        "differs from the setting" in yard.command("import", "kallithea", site.source, "--repo-root", site.root).stderr
+    )
+    (yard.folder / "repoyard.toml").write_text("Dialect = 'standard'\nanonymous = true\n")
+    report = site.move_to(yard)
+    assert "the same access need kallithea-0.3" in report and "`anonymous` says otherwise" in report
+
+
 def test_another_version_is_refused_by_name(yard, unpack):
     site = unpack("rhodecode-1.4")
     change(site.source, "UPDATE db_migrate_version SET version = 13")

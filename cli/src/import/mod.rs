@@ -6,7 +6,7 @@ mod verify;
 use std::path::{self, Path, PathBuf};
 use std::process::ExitCode;
 
-use anyhow::Result;
+use anyhow::{Result, ensure};
 use clap::{Args, Subcommand};
 use repoyard_base::files;
 use repoyard_base::settings::{DEFAULT_FILE, Settings};
@@ -51,7 +51,12 @@ async fn move_in(product: Product, arguments: Arguments, config: Option<&Path>) 
     let mut source = Source::open(&arguments.source, product).await?;
     let version = source.version;
     settings.repo_root = match arguments.repo_root {
-        Some(given) => path::absolute(given)?,
+        Some(given) => {
+            let given = path::absolute(given)?;
+            let is_free = is_default_root(&settings) || settings.repo_root == given;
+            ensure!(is_free, "--repo-root differs from the setting `repo_root`, which the server would go by");
+            given
+        }
         None => source.root().await?.filter(|root| root.is_dir() && !has_root(&settings)).unwrap_or(settings.repo_root),
     };
     let yard = installation::open(settings).await?;
@@ -64,6 +69,9 @@ async fn move_in(product: Product, arguments: Arguments, config: Option<&Path>) 
 /// Whether a root was set, or repositories were put into the default one.
 fn has_root(settings: &Settings) -> bool {
     let entries = files::entries(&settings.repo_root).unwrap_or_default();
-    settings.repo_root != settings.data_dir.join("repos")
-        || entries.iter().any(|entry| entry.file_name() != ".repoyard")
+    !is_default_root(settings) || entries.iter().any(|entry| entry.file_name() != ".repoyard")
+}
+
+fn is_default_root(settings: &Settings) -> bool {
+    settings.repo_root == settings.data_dir.join("repos")
 }

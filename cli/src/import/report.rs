@@ -16,7 +16,7 @@ pub fn text(report: &Report, version: &Version) -> Result<String, fmt::Error> {
     for LeftBehind { what, count, instead } in &report.left_behind {
         writeln!(out, "{count:>8}  {what}{}", if *count > 0 { format!(": {instead}") } else { String::new() })?;
     }
-    writeln!(out, "Anonymous access was {}, and stays so.", if report.anonymous { "on" } else { "off" })?;
+    writeln!(out, "Anonymous access was {}.", if report.anonymous { "on" } else { "off" })?;
     for note in &report.notes {
         // Names and causes come from the old site, and must not steer the terminal.
         writeln!(out, "Note: {}.", note.replace(char::is_control, " "))?;

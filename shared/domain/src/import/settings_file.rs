@@ -11,7 +11,7 @@ use repoyard_base::text::decode_document;
 use repoyard_base::{Error, IoContext, Result, blocking, files};
 use serde_json::{Value, json};
 
-use super::Import;
+use super::{Import, Version};
 
 const DOING: &str = "write the settings file";
 
@@ -28,11 +28,18 @@ impl Import {
         let taken = Settings::names_in(&own)?;
         let is_free = |line: &String| !taken.iter().any(|name| line.starts_with(&format!("{name} =")));
         let settings = &self.target.yard.settings;
+        let Version { dialect, .. } = self.source.version;
+        if taken.iter().any(|name| name == "dialect") && settings.dialect != *dialect {
+            self.report.notes.push(format!("your `dialect` stays, but old scripts and the same access need {dialect}"));
+        }
+        if settings.anonymous == Some(!self.report.anonymous) {
+            self.report.notes.push("your setting `anonymous` says otherwise, and that is what counts".to_owned());
+        }
         let mut lines = vec![
             format!("# From the import of {}.", self.source.version),
             line("data_dir", json!(settings.data_dir.to_string_lossy())),
             line("repo_root", json!(settings.repo_root.to_string_lossy())),
-            line("dialect", json!(self.source.version.dialect)),
+            line("dialect", json!(dialect)),
             line("anonymous", json!(self.report.anonymous)),
         ];
         lines.extend(settings.database_url.as_ref().map(|url| line("database_url", json!(url.expose()))));
