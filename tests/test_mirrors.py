@@ -364,3 +364,15 @@ def test_workers_repack_a_repository_with_many_packs(admin, yard, git):
     verify("git", yard.root / "r")
     shutil.rmtree(yard.root / "r")
     verify("git", yard.root / "fork")
+
+
+def test_a_git_fork_follows_each_kind_of_change_after_an_empty_pull(admin, yard, pushed):
+    work = pushed(admin, "parent", "git")
+    admin("fork_repo", repoid="parent", fork_name="r", wait=True)
+    for change in (["branch", "other", "main"], ["symbolic-ref", "HEAD", "refs/heads/other"], ["branch", "-D", "main"]):
+        pull(admin)
+        assert pull(admin)["updated"] == 0
+        run("git", "--git-dir", yard.root / "parent", *change)
+    pull(admin)
+    assert refs(admin)["branches"] == {"other": work.head()}
+    assert admin("get_repo", repoid="r")["default_branch"] == "other"

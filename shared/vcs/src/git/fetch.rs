@@ -74,14 +74,27 @@ impl Git {
         })
     }
 
-    /// The source's refs, if one request shows that a pull would change nothing.
+    /// The source's refs, if one request or a look at the parent's files shows that a pull would change nothing.
     async fn unchanged_listing(&self, transfer: Transfer<'_>, ours: &RefMap) -> Option<Listing> {
-        let seen = transfer.last_seen.filter(|seen| !seen.refs.is_empty())?;
+        let seen = transfer.last_seen?;
         if !seen.refs.iter().all(|(name, id)| ours.get(name) == Some(id)) {
             return None;
         }
-        let listing = Listing::advertised(&glance(&self.tools, transfer, &REFS).await?)?;
+        let listing = match transfer.source {
+            Source::Local(path) if !seen.refs.is_empty() || ours.is_empty() => {
+                Self { tools: self.tools.clone(), path: path.clone() }.own_listing().await?
+            }
+            _ if seen.refs.is_empty() => return None,
+            _ => Listing::advertised(&glance(&self.tools, transfer, &REFS).await?)?,
+        };
         (listing.refs == seen.refs && listing.default_branch == seen.default_branch).then_some(listing)
+    }
+
+    /// `None` if anything is amiss, of which Git is the judge.
+    async fn own_listing(&self) -> Option<Listing> {
+        let found = self.read(refs::movable).await.ok().filter(|found| found.broken.is_empty())?;
+        let head = self.files("read the repository", refs::head).await.ok()?;
+        Some(Listing { default_branch: head.filter(|name| found.sound.contains_key(name)), refs: found.sound })
     }
 
     /// Makes this an empty repository that sees the objects of the real one, but none of its config.
