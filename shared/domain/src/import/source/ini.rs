@@ -46,7 +46,7 @@ impl Ini {
             } else if let Some((name, value)) = line.split_once(['=', ':']) {
                 let name = name.trim().to_lowercase();
                 if section == "app:main" || (section == "DEFAULT" && !values.contains_key(&name)) {
-                    values.insert(name, value.trim().to_owned());
+                    values.insert(name, unquoted(value.trim()).to_owned());
                 }
             }
         }
@@ -77,6 +77,10 @@ impl Ini {
     }
 }
 
+fn unquoted(value: &str) -> &str {
+    ['"', '\''].into_iter().find_map(|quote| value.strip_prefix(quote)?.strip_suffix(quote)).unwrap_or(value)
+}
+
 #[cfg(test)]
 mod tests {
     use super::*;
@@ -88,6 +92,7 @@ mod tests {
         assert_eq!(database(usual).unwrap(), "/srv/old site/k.db");
         let older = "[DEFAULT]\nhost: db\n[server:main]\nhost = web\n[app:main]\nsqlalchemy.db1.url=mysql://k:a%%40b@%(host)s/k";
         assert_eq!(database(older).unwrap(), "mysql://k:a%40b@db/k");
+        assert_eq!(database("[app:main]\nsqlalchemy.url = 'sqlite:////k.db'").unwrap(), "/k.db");
         assert_eq!(database("[other]\nsqlalchemy.url = sqlite:///k.db"), None);
     }
 }
