@@ -94,7 +94,11 @@ def test_an_admin_runs_the_site(yard, dialect):
     visitor.change("_admin/users/3/edit", "set_global_permissions", fork_repo="false", create_repo="")
     visitor.change("_admin/users/3/edit", "reset_api_key")
     user = admin("get_user", userid=3)
-    assert (user["lastname"], user["active"]) == ("Two", False) and "hg.fork.none" in user["permissions"]["global"]
+    assert (user["lastname"], user["active"]) == ("Two", False)
+    # The old dialects show a user's own permissions only while they are active.
+    admin("update_user", userid=3, active=True)
+    assert "hg.fork.none" in admin("get_user", userid=3)["permissions"]["global"]
+    admin("update_user", userid=3, active=False)
     visitor.change("_admin/user_groups", "create_user_group", group_name="crew")
     visitor.change("_admin/user_groups/1/edit", "add_user_to_user_group", userid="2")
     assert [member["user_id"] for member in admin("get_user_group", usergroupid="crew")["members"]] == [3]

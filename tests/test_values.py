@@ -5,6 +5,7 @@ import os
 import pytest
 
 from support.api import request
+from support.sshd import Laptop
 from support.vcs import Work
 from test_roles import RULES, populate
 
@@ -21,8 +22,9 @@ def test_dates_are_not_misread(admin, pushed):
     assert "not a date like 2030-01-31" in admin.error("get_changesets", repoid="r", start_date="31-01-30")
 
 
-def test_a_long_value_is_no_outage_and_is_not_echoed_whole(api, new_upstream, receiver):
+def test_a_long_value_is_no_outage_and_is_not_echoed_whole(api, new_upstream, receiver, folder):
     _, values = populate(api, new_upstream("git"), new_upstream("git"), receiver)
+    values.update(first=1, second=2, public_key=Laptop(folder()).public_key)
     refused = 0
     for method in request(f"{api.url}/_admin/api/openrpc.json").json()["methods"]:
         template = RULES[method["name"]][1]
