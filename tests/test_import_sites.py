@@ -23,7 +23,7 @@ SITES = ["kallithea-0.3", "rhodecode-1.4", "kallithea-0.7-mariadb"]
 class Site:
     def __init__(self, name, folder):
         with tarfile.open(Path(__file__).parent / f"sites/{name}.tar.gz") as archive:
-            archive.extractall(folder, filter="data")
+            archive.extractall(folder)
         self.folder, self.root, self.source = folder, folder / "repos", folder / "site.db"
         self.product, self.facts = name.split("-")[0], json.loads((folder / "facts.json").read_text())
 
