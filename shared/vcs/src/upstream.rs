@@ -188,6 +188,11 @@ impl Upstream {
         })
     }
 
+    /// As [`Self::scrub`], for one line that is known to be an error.
+    pub(crate) fn scrub_line(&self, words: &str) -> String {
+        self.scrub(&format!("error: {words}")).trim_start_matches("error: ").to_owned()
+    }
+
     /// Whether it connects with the server's own SSH identity.
     pub fn is_ssh(&self) -> bool {
         self.url.scheme() == "ssh"

@@ -7,11 +7,10 @@ use repoyard_base::scratch::Scratch;
 use repoyard_base::{Error, IoContext, Result, blocking, files};
 
 use super::refusal::{self, Reply};
-use super::{Checked, Network, ssh};
+use super::{Checked, MOST_REDIRECTS, Network, ssh};
 use crate::command::Command;
 use crate::{Source, Tools, Transfer, failure};
 
-const MOST_REDIRECTS: usize = 10;
 const AUTHORITIES: &str = "authorities.pem";
 const SSH_KEY: &str = "ssh-key";
 
@@ -104,9 +103,8 @@ impl<'a> Contact<'a> {
 
     /// The upstream's words, without anything of the credentials.
     pub fn scrub(&self, words: &str) -> String {
-        let marked = format!("error: {words}");
-        let scrubbed = self.transfer.source.remote().map(|checked| checked.upstream.scrub(&marked));
-        scrubbed.unwrap_or(marked).trim_start_matches("error: ").to_owned()
+        let remote = self.transfer.source.remote();
+        remote.map_or_else(|| words.to_owned(), |checked| checked.upstream.scrub_line(words))
     }
 
     /// Runs a command against the source, and again wherever that redirects to.

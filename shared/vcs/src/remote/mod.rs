@@ -13,3 +13,5 @@ pub(crate) use self::glance::{Question, glance};
 pub use self::network::{Checked, Network};
 
 pub use self::http::Answer;
+
+const MOST_REDIRECTS: usize = 10;

@@ -114,8 +114,8 @@ impl Server<'_> {
 
     /// The upstream's words, fit to be shown.
     pub(super) fn scrub(&self, words: &str) -> String {
-        let marked = format!("error: {}", words.replace(char::is_control, " "));
-        shorten(self.checked.upstream.scrub(&marked).trim_start_matches("error: ").trim(), 200)
+        let line = words.replace(char::is_control, " ");
+        shorten(self.checked.upstream.scrub_line(&line).trim(), 200)
     }
 
     async fn endpoint(&self, operation: Operation) -> Result<Result<Action, String>> {

@@ -18,12 +18,12 @@ use url::Url;
 
 use super::batch::Action;
 use super::{Meter, Server, broke_off};
+use crate::remote::MOST_REDIRECTS;
 use crate::remote::http::Exchange;
 use crate::remote::refusal::{self, Cause};
 use crate::{ByteStream, LargeId, LargeStore, failure};
 
 const MEDIA_TYPE: &str = "application/vnd.git-lfs+json";
-const MOST_REDIRECTS: usize = 10;
 /// These describe the connection, and are not the upstream's to set.
 const OWN_HEADERS: [HeaderName; 5] =
     [header::HOST, header::CONTENT_LENGTH, header::TRANSFER_ENCODING, header::CONNECTION, header::UPGRADE];
