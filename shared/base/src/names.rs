@@ -101,11 +101,8 @@ pub fn tidy_path(typed: &str) -> String {
 }
 
 /// The one rule for the names of repositories and repository groups.
-pub fn check_path(path: &str) -> Result<(), String> {
-    check_new_parts(path, |_| false)
-}
-
-/// As [`check_path`], but takes as it is each part that an import brought. `is_old` gets the path up to that part.
+///
+/// It takes as it is each part that an import brought. `is_old` gets the path up to that part.
 pub fn check_new_parts(path: &str, is_old: impl Fn(&str) -> bool) -> Result<(), String> {
     if !is_old(path) {
         check_extent(path)?;
@@ -208,6 +205,10 @@ mod tests {
     use rand::prelude::*;
 
     use super::*;
+
+    fn check_path(path: &str) -> Result<(), String> {
+        check_new_parts(path, |_| false)
+    }
 
     #[test]
     fn paths_take_any_script_but_no_route() {
