@@ -1,4 +1,4 @@
-//! A repository's large files: uploads, those that Kallithea kept elsewhere, and verifying.
+//! A repository's large files: uploads, those that it lacks, and those that Kallithea kept elsewhere.
 
 use std::time::Duration;
 
